@@ -22,7 +22,7 @@ from typing import NamedTuple
 import psutil
 
 import mpimc
-from mpimc.storage.record import read_record
+from mpimc.storage.main_file import read_tree
 
 RANK_COUNTS = (1, 2, 3, 4)
 JOB = "ising2d --size 24 --particles 20001 --iterations 120 --runs 2 --seed 1"
@@ -96,7 +96,7 @@ def stage(output: Path, written_before: int | None) -> str:
     """Where the kill fell, by what it left."""
     if last_written(output) == written_before:
         return "before the job's first checkpoint"
-    record = read_record(output)
+    record = read_tree(output)
     if not record["runs"]:
         return "in the pilot"
     manifests = [run["state"].get("particles", {}) for run in record["runs"].values()]

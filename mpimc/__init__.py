@@ -6,18 +6,18 @@ The names in `__all__` are the public API. Every module is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from mpimc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mpimc.api import load, resume, solve
+    from mpimc.checking.report import check
     from mpimc.deterministic.solve import exact
     from mpimc.errors import InputError, RunError
+    from mpimc.families.lattice.operator import LatticeOperator
+    from mpimc.families.sampled.operator import SampledOperator
+    from mpimc.families.sparse.operator import SparseOperator
+    from mpimc.interface.operator import Histogram
     from mpimc.models import model
-    from mpimc.operators.base import Histogram
-    from mpimc.operators.checker import check
-    from mpimc.operators.lattice import LatticeOperator
-    from mpimc.operators.sampled import SampledOperator
-    from mpimc.operators.sparse import SparseOperator
     from mpimc.particles.random import uniform
     from mpimc.result import Result
 
@@ -40,14 +40,14 @@ __all__ = [
 
 # Loaded on first use, so that `mpimc --help` does not wait for numba.
 _HOMES = {
-    "Histogram": "operators.base",
+    "Histogram": "interface.operator",
     "InputError": "errors",
-    "LatticeOperator": "operators.lattice",
+    "LatticeOperator": "families.lattice.operator",
     "Result": "result",
     "RunError": "errors",
-    "SampledOperator": "operators.sampled",
-    "SparseOperator": "operators.sparse",
-    "check": "operators.checker",
+    "SampledOperator": "families.sampled.operator",
+    "SparseOperator": "families.sparse.operator",
+    "check": "checking.report",
     "exact": "deterministic.solve",
     "load": "api",
     "model": "models",

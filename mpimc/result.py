@@ -76,6 +76,18 @@ class Result(Spectrum):
     """Arrays have one entry for each eigenpair, and errors are standard errors.
 
     NaN is unknown, and inf has overflowed.
+
+    eigenvalues, errors, relative_errors, log_abs: the estimates; log_abs is ln|λ|, which cannot overflow.
+    reliable, warnings:  whether each can be trusted, and if not, why.
+    gaps, gap_errors:    from the second eigenpair on: ln|λ1 / λn|, or |Re(En - E1)| for lowest and highest.
+    exact, exact_log_abs, exact_gaps: a model's closed form, for display.
+    vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
+    series:              what each run recorded. The other fields say what was run, and its cost.
+
+    >>> import mpimc
+    >>> result = mpimc.solve(mpimc.model("ising2d", size=8), particles=2000, iterations=400, seed=1)
+    >>> abs(result.eigenvalues - result.exact) < 5 * result.errors
+    array([ True,  True])
     """
 
     status: str  # "complete", or "stopped" if it can be resumed

@@ -14,13 +14,13 @@ def dense(operator):
 
 
 def _lattice(operator):
-    layers = np.indices([operator._site_states] * operator.sites).reshape(operator.sites, -1).T[:, ::-1]
+    layers = np.indices([operator._space.site_states] * operator.sites).reshape(operator.sites, -1).T[:, ::-1]
     matrix = np.ones((len(layers), len(layers)))
     for site in layers.T:
         matrix *= operator._site[site, None] * operator._layer[np.ix_(site, site)]
     for x, y in operator._pairs:
         matrix *= operator._bond[layers[:, x], layers[:, y], None]
-    return operator._pack(layers), matrix
+    return operator._space.pack(layers), matrix
 
 
 def _sparse(operator):
@@ -28,11 +28,11 @@ def _sparse(operator):
     while waiting:
         state = waiting.pop()
         if state not in columns:
-            batch = next(operator._columns(operator._pack([state])))
-            columns[state] = [operator._number(row) for row in batch.rows], batch.values.copy()
+            batch = next(operator._columns(operator._space.pack([state])))
+            columns[state] = [operator._space.number(row) for row in batch.rows], batch.values.copy()
             waiting += columns[state][0]
     index = {state: n for n, state in enumerate(sorted(columns))}
     matrix = np.zeros((len(index), len(index)), operator.dtype)
     for state, (rows, values) in columns.items():
         np.add.at(matrix[:, index[state]], np.array([index[row] for row in rows], int), values)
-    return operator._pack(index), matrix
+    return operator._space.pack(index), matrix

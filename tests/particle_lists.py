@@ -9,7 +9,7 @@ from mpimc.parallel.global_comb import mix_and_comb
 from mpimc.parallel.population import Population
 from mpimc.parallel.sample_sort import sample_sort
 from mpimc.parallel.team import Team
-from mpimc.particles.records import Particles
+from mpimc.particles.rows import Particles
 
 # One word, two words, and the general layout. Any other layout would have to be compiled as well.
 WIDTHS = (1, 7, 48, 64, 65, 128, 150)

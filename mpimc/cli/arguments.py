@@ -12,10 +12,11 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from mpimc import __version__, parsing
+from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.models import MODELS
-from mpimc.solver.settings import Settings
+from mpimc.settings import Settings
+from mpimc.version import __version__
 
 
 class Request(NamedTuple):

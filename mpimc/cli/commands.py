@@ -15,7 +15,7 @@ from mpimc.cli import console, jobs, progress, report, tables
 from mpimc.cli.arguments import COMMANDS, Request
 from mpimc.errors import InputError, RunError
 from mpimc.parallel import launch
-from mpimc.solver.settings import Settings
+from mpimc.settings import Settings
 from mpimc.solver.stopping import catch_signals_early
 
 if TYPE_CHECKING:
@@ -45,11 +45,13 @@ def _run(request: Request) -> Exit:
         job = team.on_root(lambda: jobs.gather(request))
         output = job.settings.get("output", "")
         _load_the_solver()
+        from mpimc.interface.family import family_of
+
         with console.prints_diverted(), progress.reporter(team.size) as show:
             operator = mpimc.model(job.model, **job.options)
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
             if job.resume and team.on_root(lambda: os.path.exists(output)):
-                team.on_root(lambda: jobs.require_same(job, operator._source, mpimc.load(output)))
+                team.on_root(lambda: jobs.require_same(job, family_of(operator).source, mpimc.load(output)))
                 changes = {name: job.settings.get(name) for name in jobs.ADJUSTABLE}
                 result = mpimc.resume(output, operator, progress=show, **changes)
             else:

@@ -11,7 +11,7 @@ from mpimc.cli import job_files
 from mpimc.cli.arguments import RUN_FLAGS, SETTINGS, Request, dashed
 from mpimc.errors import InputError
 from mpimc.models import MODELS, complete_options
-from mpimc.solver.settings import Settings
+from mpimc.settings import Settings
 
 if TYPE_CHECKING:
     from mpimc.result import Result
@@ -23,14 +23,14 @@ _FIXED = [name for name in SETTINGS if name not in (*ADJUSTABLE, "output", "over
 _MATRIX_NAME = re.compile(r"\.(mtx|npz|npy)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
-class Job(NamedTuple):
+class JobRequest(NamedTuple):
     model: str
     options: dict[str, Any]
     settings: dict[str, Any]  # only those that were given
     resume: bool
 
 
-def gather(request: Request) -> Job:
+def gather(request: Request) -> JobRequest:
     """Checks every name and value that can be checked without building the operator."""
     if not request.operands:
         raise InputError(f"name a model; `mpimc {request.command} --help` lists them")
@@ -62,10 +62,10 @@ def gather(request: Request) -> Job:
         raise InputError("resume needs an output file to continue")
     if resume and checked.overwrite:
         raise InputError("resume and overwrite contradict each other; choose one")
-    return Job(model, values, {name: getattr(checked, name) for name in settings}, resume)
+    return JobRequest(model, values, {name: getattr(checked, name) for name in settings}, resume)
 
 
-def require_same(job: Job, source: Mapping[str, Any], earlier: "Result") -> None:
+def require_same(job: JobRequest, source: Mapping[str, Any], earlier: "Result") -> None:
     """Refuses to continue another calculation. A setting left to mpimc accepts what it chose before."""
     settings = Settings(**job.settings)
     ours = {"model": source["model"], **source["options"]}

@@ -72,7 +72,7 @@ def _load(path: str) -> "Result":
 
 def _check_target(flag: str, name: str, suffixes: tuple[str, ...]) -> None:
     """The suffix matters: `report --csv *.h5` must not write over the first result."""
-    from mpimc.storage.record import FILE_TYPE
+    from mpimc.storage.main_file import FILE_TYPE
 
     path = Path(name)
     if path.suffix.lower() not in suffixes:

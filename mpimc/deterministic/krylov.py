@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-Product = Callable[[np.ndarray, np.ndarray], None]  # (vectors as rows, out)
+from mpimc.interface.family import Product
+
 Priority = Callable[[np.ndarray], np.ndarray]  # eigenvalues -> larger for those that are wanted more
 
 ROUNDING = 32 * np.finfo(float).eps  # of a product, relative to the norm of the matrix

@@ -6,17 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc import parsing
-from mpimc.deterministic import spaces
-from mpimc.deterministic.budget import Budget
 from mpimc.deterministic.krylov import ROUNDING, Pairs, Problem, Product, leading_pairs
 from mpimc.deterministic.solution import Solution
 from mpimc.errors import InputError
-from mpimc.operators.base import Operator, require_operator
-from mpimc.operators.lattice import LatticeOperator
-from mpimc.operators.matrix import MatrixOperator
-from mpimc.operators.sampled import SampledOperator
-from mpimc.operators.sparse import SparseOperator
-from mpimc.solver.settings import MOST_EIGENPAIRS
+from mpimc.interface.budget import Budget
+from mpimc.interface.family import Family, VectorSpace, family_of
+from mpimc.interface.operator import Operator
+from mpimc.settings import MOST_EIGENPAIRS
 
 _TOLERANCE = 2e-11
 _TOLERANCE_WITHOUT_SYMMETRY = 1e-14  # the error is then the residual times a condition number
@@ -35,7 +31,7 @@ class _Request(NamedTuple):
 class _Found(NamedTuple):
     """Values and errors are in units of exp(space.log_scale)."""
 
-    space: spaces.Space
+    space: VectorSpace
     pairs: Pairs
     errors: np.ndarray
     reliable: np.ndarray
@@ -46,44 +42,34 @@ def exact(operator: Operator, eigenpairs: int = 2, *, iterations: int = 20_000) 
     """The leading eigenpairs to 1e-10, without sampling, in this process alone.
 
     `iterations` limits the power steps. An operator whose vectors do not fit in memory is an InputError.
+    The result has the `eigenvalues`, `errors`, `reliable`, `gaps`, `vectors` and `to_json()` of a Result.
+
+    >>> import mpimc
+    >>> mpimc.exact(mpimc.model("heisenberg", size=4), eigenpairs=2).eigenvalues.round(9)
+    array([-2., -1.])
     """
-    require_operator(operator)
+    family = family_of(operator)
     count = parsing.parse("eigenpairs", parsing.count(1, MOST_EIGENPAIRS), eigenpairs)
     limit = parsing.parse("iterations", parsing.count(1, 10**9), iterations)
-    if isinstance(operator, SparseOperator):
-        budget = Budget(count, np.dtype(operator.dtype).itemsize, operator.symmetric)
-        request = _Request(count, limit, operator.which, operator.shift or 0.0, operator.dtype, budget)
-    else:
-        budget = Budget(count, 8, isinstance(operator, LatticeOperator))
-        request = _Request(count, limit, "magnitude", 0.0, float, budget)
-
-    if isinstance(operator, LatticeOperator):
-        found = _solve(spaces.lattice_space(operator, budget), request)
-    elif isinstance(operator, MatrixOperator):
-        found = _solve(spaces.stored_space(operator._matrix, operator.symmetric, budget), request)
-    elif isinstance(operator, SparseOperator):
-        found = _solve(spaces.sparse_space(operator, budget), request)
-    else:
-        assert isinstance(operator, SampledOperator)
-        found = _solve_sampled(operator, request)
-    return _solution(operator, found, request.which)
-
-
-def _solve_sampled(operator: SampledOperator, request: _Request) -> _Found:
-    if operator._discretised is None:
-        return _solve(spaces.element_space(operator, request.budget), request)
-    cells = operator.dimension
-    fine, coarse = (
-        _solve(spaces.continuum_space(operator._discretised, n), request) for n in (cells, cells // 2)
+    budget = Budget(count, np.dtype(family.dtype).itemsize, family.symmetric)
+    request, space = (
+        _Request(count, limit, family.which, family.shift, family.dtype, budget),
+        family.vector_space(budget),
     )
+    found = _solve(space, request)
+    return _solution(family, _beside(found, _solve(space.coarser, request)) if space.coarser else found)
+
+
+def _beside(fine: _Found, coarse: _Found) -> _Found:
     # The error falls as the square of the cell's width, so this change is about three times what is left.
     errors = fine.errors + abs(fine.pairs.values - coarse.pairs.values)
     precision = (errors / abs(fine.pairs.values)).max()
+    cells = fine.space.dimension
     note = f"discretised into {cells} cells: half as many change the values by a relative {precision:.1e}"
     return fine._replace(errors=errors, warnings=[*fine.warnings, note])
 
 
-def _solve(space: spaces.Space, request: _Request) -> _Found:
+def _solve(space: VectorSpace, request: _Request) -> _Found:
     if request.eigenpairs > space.dimension:
         raise InputError(
             f"cannot find {request.eigenpairs} eigenpairs of a matrix with {space.dimension} states"
@@ -112,7 +98,7 @@ def _solve(space: spaces.Space, request: _Request) -> _Found:
     return _Found(space, pairs, errors * unit, converged & ~sensitive, warnings)
 
 
-def _probe(space: spaces.Space, dtype: type) -> float:
+def _probe(space: VectorSpace, dtype: type) -> float:
     """A power of two near the elements' size, so that no square overflows. Tests a claim of symmetry."""
     vectors: np.ndarray = (np.random.default_rng(0).random((2, space.dimension)) - 0.5).astype(
         dtype, copy=False
@@ -130,7 +116,7 @@ def _probe(space: spaces.Space, dtype: type) -> float:
     return unit
 
 
-def _iterate(product: Product, space: spaces.Space, request: _Request, unit: float) -> Pairs:
+def _iterate(product: Product, space: VectorSpace, request: _Request, unit: float) -> Pairs:
     def scaled(vectors: np.ndarray, out: np.ndarray) -> None:
         product(vectors, out)
         out *= 1 / unit
@@ -163,10 +149,10 @@ def _errors_without_symmetry(right: Pairs, left: Pairs) -> np.ndarray:
     return np.minimum(errors, 2 * right.norm)
 
 
-def _solution(operator: Operator, found: _Found, which: str) -> Solution:
+def _solution(family: Family, found: _Found) -> Solution:
     values, log_scale = found.pairs.values, found.space.log_scale
     signs, exact_logs = np.full((2, len(values)), np.nan)
-    if known := operator._closed_form:
+    if known := family.closed_form:
         listed = min(len(values), len(known.signs))
         signs[:listed], exact_logs[:listed] = known.signs[:listed], known.log_abs[:listed]
     with np.errstate(all="ignore"):
@@ -175,7 +161,7 @@ def _solution(operator: Operator, found: _Found, which: str) -> Solution:
         relative = errors / abs(values)
         if log_scale:
             values, errors = np.sign(values) * np.exp(logs), np.exp(np.log(errors) + log_scale)
-        if which == "magnitude":
+        if family.which == "magnitude":
             gaps, exact_gaps = logs[0] - logs[1:], exact_logs[0] - exact_logs[1:]
             gap_errors = relative[0] + relative[1:]
         else:
@@ -183,7 +169,7 @@ def _solution(operator: Operator, found: _Found, which: str) -> Solution:
             gap_errors = errors[0] + errors[1:]
     describe, vectors = found.space.describe, found.pairs.vectors
     return Solution(
-        source=operator._source,
+        source=family.source,
         dimension=found.space.dimension,
         iterations=found.pairs.iterations,
         eigenvalues=values,

@@ -14,7 +14,7 @@ from mpimc import parsing
 from mpimc.errors import InputError
 
 if TYPE_CHECKING:
-    from mpimc.operators.base import Operator
+    from mpimc.interface.operator import Operator
 
 REQUIRED: Any = object()
 
@@ -188,7 +188,16 @@ MODELS: dict[str, Model] = {
 
 
 def model(name: str, **options: Any) -> "Operator":
-    """A built-in model, such as model("ising2d", size=48). Options are those of the command line."""
+    """A built-in model, by a name that `mpimc run --help` lists.
+
+    The options are those of `mpimc run NAME --help`, with underscores for hyphens.
+
+    >>> import mpimc
+    >>> mpimc.model("blume-capel", size=8, crystal_field=3.0).sites
+    8
+    """
+    from mpimc.interface.family import family_of
+
     if name not in MODELS:
         raise parsing.unknown("model", str(name), MODELS)
     source: dict[str, Any] = {"model": name, "options": complete_options(name, options)}
@@ -196,7 +205,7 @@ def model(name: str, **options: Any) -> "Operator":
         source["sha256"] = _digest(Path(source["options"]["file"]))
     module, function = MODELS[name].builder.split(".")
     operator = getattr(import_module(f"mpimc.models.{module}"), function)(**source["options"])
-    operator._source = source
+    family_of(operator).source = source
     return operator
 
 

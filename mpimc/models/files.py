@@ -6,13 +6,14 @@ import types
 from pathlib import Path
 
 from mpimc.errors import InputError
-from mpimc.operators.base import Operator
+from mpimc.interface.family import family_of
+from mpimc.interface.operator import Operator
 
 
 def matrix(file: str, which: str, shift: float | None) -> Operator:
     # SciPy's sparse matrices are slow to import, and only this model needs them.
-    from mpimc.operators.matrix import MatrixOperator
-    from mpimc.operators.matrix_file import read_matrix
+    from mpimc.families.sparse.matrix import MatrixOperator
+    from mpimc.models.matrix_file import read_matrix
 
     return MatrixOperator(read_matrix(Path(file)), which, shift)
 
@@ -29,7 +30,7 @@ def operator(file: str) -> Operator:
                 f"`{name}` in {file} must be a LatticeOperator, SparseOperator or SampledOperator,"
                 f" not a {type(names[name]).__name__}"
             )
-    names["operator"]._small = names.get("small")
+    family_of(names["operator"]).small = names.get("small")
     return names["operator"]
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mpimc.operators.base import ClosedForm
+from mpimc.interface.operator import ClosedForm
 
 LEVELS = 16
 

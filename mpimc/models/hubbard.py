@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from mpimc.errors import InputError
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.family import family_of
+from mpimc.interface.operator import Histogram
 from mpimc.models.bit_rings import differences, lowest_bit, unlike_neel
-from mpimc.operators.base import Histogram
-from mpimc.operators.sparse import SparseOperator
 from mpimc.particles.bits import U64, popcount
 
 
@@ -54,5 +55,5 @@ def hubbard(size: int, up: int, down: int, interaction: float) -> SparseOperator
             "staggered magnetisation": Histogram(staggered_bin, np.arange(-size, size + 1) / 2),
         },
     )
-    operator._sector_size = math.comb(size, up) * math.comb(size, down)
+    family_of(operator).sector_size = math.comb(size, up) * math.comb(size, down)
     return operator

@@ -3,9 +3,10 @@
 import numpy as np
 
 from mpimc.compiled import inlined
+from mpimc.families.lattice.operator import LatticeOperator
+from mpimc.interface.family import family_of
+from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions
-from mpimc.operators.base import Histogram
-from mpimc.operators.lattice import LatticeOperator
 
 Bonds = list[tuple[int, int]]
 
@@ -14,7 +15,7 @@ def ising2d(size: int, coupling: float, field: float, boundary: str) -> LatticeO
     ring = boundary == "ring"
     operator = _spin_model(size, _ring(size) if ring else _ring(size)[:-1], [1, -1], coupling, field=field)
     if field == 0:
-        operator._closed_form = free_fermions.ising(size, coupling, ring)
+        family_of(operator).closed_form = free_fermions.ising(size, coupling, ring)
     return operator
 
 

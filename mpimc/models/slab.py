@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.operators.base import Histogram
-from mpimc.operators.sampled import SampledOperator
+from mpimc.families.sampled.operator import SampledOperator
+from mpimc.interface.family import family_of
+from mpimc.interface.operator import Histogram
 from mpimc.particles.bits import exp
 from mpimc.particles.random import uniform
 
@@ -51,7 +52,7 @@ def slab(width: float, total: float, scattering: float, nu_fission: float) -> Sa
             "position": Histogram(lambda cell: cell * BINS // CELLS, (np.arange(BINS) + 0.5) * width / BINS)
         },
     )
-    operator._discretised = functools.partial(_generation, thickness, scatters, births)
+    family_of(operator).discretised = functools.partial(_generation, thickness, scatters, births)
     return operator
 
 

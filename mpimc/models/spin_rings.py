@@ -6,6 +6,9 @@ import numpy as np
 
 from mpimc.compiled import inlined
 from mpimc.errors import InputError
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.family import family_of
+from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions
 from mpimc.models.bit_rings import (
     State,
@@ -18,9 +21,8 @@ from mpimc.models.bit_rings import (
     unlike_neel,
     word_count,
 )
-from mpimc.operators.base import Histogram, UserFunction
-from mpimc.operators.sparse import SparseOperator
 from mpimc.particles.bits import U64
+from mpimc.states.space import UserFunction
 
 LARGE_SECTOR = 2**21  # beyond it a core of important states holds too little of a vector to test it
 GUIDE_RANGE = 32
@@ -73,8 +75,8 @@ def tfim(size: int, field: float) -> SparseOperator:
             "magnetisation": Histogram(lambda state: size - set_bits(state, size), range(-size, size + 1, 2))
         },
     )
-    operator._sector_size = 2**size
-    operator._closed_form = free_fermions.transverse_ising(size, field)
+    family_of(operator).sector_size = 2**size
+    family_of(operator).closed_form = free_fermions.transverse_ising(size, field)
     return operator
 
 
@@ -126,7 +128,7 @@ def heisenberg(size: int) -> SparseOperator:
             )
         },
     )
-    operator._sector_size = sector_size
+    family_of(operator).sector_size = sector_size
     return operator
 
 

@@ -24,14 +24,14 @@ def mix_and_comb(
     scaled = mixing * norms[:, None] / bounds
     comb.mix(particles.layout, particles.flat, len(particles), scaled.reshape(-1), local)
     below, totals = team.sum_below(local), team.sum(local)
-    rates = teeth / max(int(np.count_nonzero(totals)), 1) / np.maximum(totals, 1) * (totals > 0)
+    densities = teeth / max(int(np.count_nonzero(totals)), 1) / np.maximum(totals, 1) * (totals > 0)
     units = bounds / FIXED_POINT_TOTAL
-    population.rates = rates / units
+    population.tooth_densities = densities / units
 
     reach = np.empty(len(particles) + 1, np.int64)
     most_copies = 1.0 if whole else np.inf
     kept = comb.select(
-        particles.layout, particles.flat, len(particles), below, rates, offset, units, most_copies, reach
+        particles.layout, particles.flat, len(particles), below, densities, offset, units, most_copies, reach
     )
     particles.resize(kept)
     team.profile.enter("rebalance", kept)
@@ -39,7 +39,7 @@ def mix_and_comb(
         first, total = int(team.sum_below(np.array([kept]))[0]), int(team.sum(np.array([kept]))[0])
         _rebalance(population, np.arange(first + 1, first + kept + 1), first, total)
     else:
-        first, total = (comb.teeth_below(sums, rates, offset) for sums in (below, totals))
+        first, total = (comb.teeth_below(sums, densities, offset) for sums in (below, totals))
         _rebalance(population, reach[:kept], first, total)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpimc.parallel.team import Team
-from mpimc.particles.records import ALIGNMENT, Particles
+from mpimc.particles.rows import ALIGNMENT, Particles
 
 
 def slice_edges(total: int, ranks: int) -> np.ndarray:
@@ -15,13 +15,13 @@ def slice_edges(total: int, ranks: int) -> np.ndarray:
 class Population:
     """particles: this rank's slice, which starts at global index `first` of `total`.
     spare:     a second buffer, for steps that cannot work in place.
-    rates:     the last comb's teeth per unit of |weight|, for each vector.
+    tooth_densities: the last comb's teeth per unit of |weight|, for each vector.
     """
 
     def __init__(self, team: Team, bits: int, vectors: int) -> None:
         self.team, self.bits = team, bits
         self.particles, self.spare = (Particles(-(-bits // 64), vectors) for _ in range(2))
-        self.rates = np.zeros(vectors)
+        self.tooth_densities = np.zeros(vectors)
         self.first = self.total = 0
 
     def allot(self, total: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.bits import U64
-from mpimc.particles.records import Particles, in_state_order
+from mpimc.particles.rows import Particles, in_state_order
 from mpimc.particles.sort import count_below, merge_lists, sort_and_merge
 
 FIXED_POINT_TOTAL = 2.0**61

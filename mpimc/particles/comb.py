@@ -1,7 +1,7 @@
 """The rank-local parts of mixing the vectors and of the comb.
 
-A state's expected number of teeth is Σ_b rates[b] |w_b|. Its place along the comb comes from integer running
-sums of the |w_b|, so it is the same on whichever rank the state lies.
+A state's expected number of teeth is Σ_b densities[b] |w_b|. Its place along the comb comes from integer
+running sums of the |w_b|, so it is the same on whichever rank the state lies.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from mpimc.compiled import kernel
 from mpimc.particles.bits import U64, as_float, as_word
-from mpimc.particles.records import Layout, cell, copy_row, fetch_ahead, weight_cell
+from mpimc.particles.rows import Layout, cell, copy_row, fetch_ahead, weight_cell
 
 MAX_VECTORS = 32
 
@@ -50,11 +50,11 @@ def mix(layout: Layout, flat: np.ndarray, count: int, matrix: np.ndarray, totals
 
 
 @kernel
-def teeth_below(sums: np.ndarray, rates: np.ndarray, offset: float) -> int:
+def teeth_below(sums: np.ndarray, densities: np.ndarray, offset: float) -> int:
     """The number of teeth before the point where the running sums are `sums`."""
     position = offset
     for b in range(len(sums)):
-        position += rates[b] * sums[b]
+        position += densities[b] * sums[b]
     return int(position)
 
 
@@ -64,7 +64,7 @@ def select(
     flat: np.ndarray,
     count: int,
     below: np.ndarray,
-    rates: np.ndarray,
+    densities: np.ndarray,
     offset: float,
     units: np.ndarray,
     most_copies: float,
@@ -79,15 +79,15 @@ def select(
     sums = _on_stack(np.int64)
     for b in range(k):
         sums[b] = below[b]
-    kept, before = 0, teeth_below(below, rates, offset)
+    kept, before = 0, teeth_below(below, densities, offset)
     for n in range(count):
         position, expected = offset, 0.0
         for b in range(k):
             # Rounded as in the running sums, or a vector that has cancelled to a few units biases the rest.
             magnitude = np.floor(abs(as_float(flat[weight_cell(layout, n, b)])))
             sums[b] += np.int64(magnitude)
-            position += rates[b] * sums[b]
-            expected += rates[b] * magnitude
+            position += densities[b] * sums[b]
+            expected += densities[b] * magnitude
         share = 1.0 / min(expected, most_copies)
         for word in range(len(layout[0])):
             flat[cell(layout, kept, word)] = flat[cell(layout, n, word)]

@@ -92,7 +92,14 @@ def begin_particle(random: np.ndarray, key: np.ndarray, index: int) -> None:
 
 @inlined
 def uniform(random: np.ndarray) -> float:
-    """The particle's next random number, in (0, 1). Call it inside a sampler, on its `random` argument."""
+    """The particle's next random number, in (0, 1). Call it inside a sampler, on its `random` argument.
+
+    >>> import mpimc
+    >>> def coin(state, random):
+    ...     return int(mpimc.uniform(random) < 0.5), 1.0
+    >>> mpimc.check(mpimc.SampledOperator(dimension=2, sample=coin)).passed
+    True
+    """
     if random[4]:
         random[4] = 0
         return to_uniform(random[3])

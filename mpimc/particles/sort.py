@@ -12,7 +12,7 @@ import numpy as np
 from mpimc.compiled import inlined, kernel
 from mpimc.particles.bits import U64, as_float, leading_zeros, prefetch
 from mpimc.particles.key_sort import sort_keys
-from mpimc.particles.records import (
+from mpimc.particles.rows import (
     Layout,
     Particles,
     bits_from,

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpimc.compiled import inlined, kernel
 from mpimc.particles.bits import U64, as_float, as_word, exp
-from mpimc.particles.records import Layout, weight_cell
+from mpimc.particles.rows import Layout, weight_cell
 
 LIMBS = 67
 _DIGIT = 0xFFFFFFFF

@@ -4,20 +4,19 @@ import math
 
 import numpy as np
 
-from mpimc.operators.base import IndexedOperator, Operator
-from mpimc.operators.lattice import LatticeOperator
+from mpimc.interface.family import Family
+from mpimc.interface.propagator import TILE, Tests
 from mpimc.parallel.population import Population
-from mpimc.particles.random import Purpose, Stream, fill_words
+from mpimc.particles.random import Purpose, Stream
+from mpimc.sampling.loop import normalise
 from mpimc.statistics.health import SHORTEST_WINDOW_RELAXATIONS
 from mpimc.statistics.quadratic import eta_roots
-from mpimc.walkers.base import TILE, Tests
 
 WINDOW_RELAXATIONS = 8  # so that a seed's error has fallen by e⁴ before it is measured
-_WORTH_RESEEDING = 3.0
-
-
-def normalise(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    return np.diag(1 / norms)
+_WORTH_RESEEDING = 3.0  # a growth whose noise costs more than measuring in only half of each window
+# A signal is lost once it is a few times its noise of 1 / √particles, and weights are too uneven beyond 80.
+_NEAR_COLLAPSE, _MOST_GROWTH = 0.12, 80
+_SINGULAR = 1e100  # a mixing this large could overflow the weights
 
 
 def eta_update(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -34,10 +33,10 @@ def invert(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(Q)
     except np.linalg.LinAlgError:
         return normalise(P, Q, norms)
-    return inverse if (np.abs(inverse) * norms[:, None]).max() < 1e100 else normalise(P, Q, norms)
+    return inverse if (np.abs(inverse) * norms[:, None]).max() < _SINGULAR else normalise(P, Q, norms)
 
 
-def random_start(population: Population, operator: Operator, total: int, stream: Stream) -> None:
+def random_start(population: Population, family: Family, total: int, stream: Stream) -> None:
     """The paper's start: random states, with weights uniform in (0, 1) and in (-1, 1)."""
     population.allot(total)
     particles = population.particles
@@ -46,19 +45,7 @@ def random_start(population: Population, operator: Operator, total: int, stream:
         first, count = population.first + start, len(particles.rows[tile])
         particles.weights[tile, 0] = stream.uniforms(Purpose.START, first, count, 0)
         particles.weights[tile, 1] = 2 * stream.uniforms(Purpose.START, first, count, 1) - 1
-        particles.states[tile] = _random_states(operator, first, count, stream)
-
-
-def _random_states(operator: Operator, first: int, count: int, stream: Stream) -> np.ndarray:
-    if isinstance(operator, IndexedOperator):  # other states may lie outside the sector of interest
-        choices = stream.uniforms(Purpose.START, first, count, 2) * len(operator._start_states)
-        return operator._start_states[choices.astype(int)]
-    assert isinstance(operator, LatticeOperator)
-    words = np.empty((-(-operator.sites // 8), 2, count), np.uint64)
-    for draw, (low, high) in enumerate(words):
-        fill_words(stream.key(Purpose.START), first, 2 + draw, low, high)
-    fractions = np.ascontiguousarray(words.reshape(-1, count).T, "<u8").view("<u2")[:, : operator.sites]
-    return operator._pack(fractions.astype(np.uint32) * operator._site_states >> 16)
+        particles.states[tile] = family.random_states(first, count, stream)
 
 
 def reseeding_window(window: int, age: int, growth: float, relaxation: float, particles: int) -> int:
@@ -68,7 +55,7 @@ def reseeding_window(window: int, age: int, growth: float, relaxation: float, pa
     seeded, `age` iterations ago. Where cancellation keeps it low, there is no need.
     """
     full = max(math.ceil(WINDOW_RELAXATIONS * relaxation), 2)
-    if growth > np.clip(0.12 * math.sqrt(particles), 4 * _WORTH_RESEEDING, 80):  # collapse is near
+    if growth > np.clip(_NEAR_COLLAPSE * math.sqrt(particles), 4 * _WORTH_RESEEDING, _MOST_GROWTH):
         return max(min(age, window or full), 2)
     if window or age < SHORTEST_WINDOW_RELAXATIONS * relaxation:
         return window

@@ -5,13 +5,12 @@ import socket
 from collections.abc import Sequence
 
 from mpimc.errors import InputError
+from mpimc.interface.family import Family
 from mpimc.memory import free_memory
-from mpimc.operators.base import Operator
-from mpimc.operators.sparse import SparseOperator
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS
+from mpimc.settings import Settings
 from mpimc.solver.methods import WINDOW_RELAXATIONS
-from mpimc.solver.settings import Settings
 from mpimc.statistics.analysis import Question, analyse
 from mpimc.statistics.series import Series
 
@@ -22,7 +21,10 @@ LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 32  # the burn-in, and enough blocks for an error bar
 _WINDOWS = 18  # the same, for a run that re-seeds
 _ITERATIONS_TO_TARGET = 300
-_MOST_STEPS_ON_TRIAL = 1.5e9
+_MOST_STEPS_ON_TRIAL = 1.5e9  # a few minutes, for a population that may fail again
+_MORE_PARTICLES, _WORTH_A_RESTART = 8, 2.5  # factors; a smaller one seldom mends a collapse
+_PATIENCE = 10_000  # iterations after which a run that lacks particles stops hoping
+_LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # of a plan, whose error is itself uncertain
 
 
 def default_particles(settings: Settings) -> int:
@@ -47,8 +49,10 @@ def next_particles(settings: Settings, question: Question, series: Series, parti
     """More, if the finished run had too few and another try is affordable. Otherwise the same."""
     if all(finding.remedy != "particles" for finding in analyse([series], question).findings):
         return particles
-    more = _rounded(min(8 * particles, MOST_CHOSEN, _MOST_STEPS_ON_TRIAL / first_plan(settings, question)))
-    return more if more >= 2.5 * particles else particles
+    more = _rounded(
+        min(_MORE_PARTICLES * particles, MOST_CHOSEN, _MOST_STEPS_ON_TRIAL / first_plan(settings, question))
+    )
+    return more if more >= _WORTH_A_RESTART * particles else particles
 
 
 def _rounded(particles: float) -> int:
@@ -80,23 +84,28 @@ def next_plan(settings: Settings, question: Question, series: Sequence[Series]) 
     if (
         "iterations" in remedies
         and done < LONGEST_DEFAULT
-        and not ("particles" in remedies and done > 10_000)
+        and not ("particles" in remedies and done > _PATIENCE)
     ):
         windows = _WINDOWS * int(series[-1].window[-1]) / done
-        growth = max(1.5, windows)
+        growth = max(_USUAL_GROWTH, windows)
     if settings.target_error is not None and "particles" not in remedies:
         # The runs to come will add their share.
         allowed = settings.target_error * math.sqrt(settings.runs / len(series))
         needed = (analysis.precision / allowed) ** 2
         if needed > 1:
-            growth = max(growth, min(max(1 + 1.05 * (needed - 1) * sum(map(len, series)) / done, 1.1), 4))
+            growth = max(
+                growth,
+                min(max(1 + 1.05 * (needed - 1) * sum(map(len, series)) / done, _LEAST_GROWTH), _MOST_GROWTH),
+            )
     return max(done, min(math.ceil(done * growth), settings.iterations or MAX_ITERATIONS))
 
 
-def require_memory(operator: Operator, particles: int, vectors: int, team: Team) -> None:
+def require_memory(family: Family, particles: int, vectors: int, team: Team) -> None:
     """Collective."""
-    buffers = 7 if isinstance(operator, SparseOperator) else 2.25 if team.size == 1 else 3
-    per_rank = particles / team.size * (buffers * 8 * (operator._words + vectors) + 10)
+    buffers = max(
+        family.buffers * 2.25, 2.25 if team.size == 1 else 3
+    )  # two lists with room to grow, and rows in transit
+    per_rank = particles / team.size * (buffers * 8 * (family.space.words + vectors) + 10)
     hosts = team.gather_all(socket.gethostname())
 
     def check() -> None:

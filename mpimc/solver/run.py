@@ -1,6 +1,7 @@
-"""One independent run: its population, its growing series, and how far it plans to go."""
+"""One independent run: its growing series, and all that its next iteration needs."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,71 +9,43 @@ import numpy as np
 from mpimc.statistics.series import Series
 
 
-class _Growing:
-    """An array that is appended to along its first axis."""
+@dataclass(eq=False)
+class RunState:
+    """docs/file-format.md explains each field. The last three are set at a checkpoint."""
 
-    def __init__(self, start: np.ndarray) -> None:
-        self._buffer, self._count = start, len(start)
-
-    def append(self, entry: Any) -> None:
-        if self._count == len(self._buffer):
-            room = np.empty((self._count // 2 + 64, *np.shape(entry)), self._buffer.dtype)
-            self._buffer = np.concatenate([self._buffer, room])
-        self._buffer[self._count] = entry
-        self._count += 1
-
-    @property
-    def array(self) -> np.ndarray:
-        return self._buffer[: self._count]
+    planned: int
+    iteration: int = 0
+    age: int = 0
+    window: int = 0
+    log_scale: float = 0.0
+    seed_norms: np.ndarray | None = None
+    particles: dict[str, Any] | None = None
+    total: int = 0
+    tooth_densities: np.ndarray = field(default_factory=lambda: np.empty(0), metadata={"key": "rates"})
 
 
+@dataclass(eq=False)
 class Run:
-    """Only rank 0 keeps the series. Every rank has `state`, which is all that the next iteration needs.
+    """Every rank has the state. Only rank 0 keeps the series."""
 
-    state: iteration, planned, age, window, log_scale and seed_norms; and from a checkpoint, its particles
-    (the manifest of their shards), total and rates.
-    """
+    state: RunState
+    series: Series | None = None
+    _buffers: dict[Any, np.ndarray] = field(default_factory=dict, init=False)
 
-    def __init__(self, state: dict[str, Any], series: Mapping[str, Any] | None) -> None:
-        self.state = state
-        self._series = None if series is None else dict(series)
-        if self._series is not None:
-            self._columns = {
-                name: _Growing(x) for name, x in self._series.items() if isinstance(x, np.ndarray)
+    def extend(self, entries: Mapping[str, Any], histograms: Mapping[str, np.ndarray]) -> None:
+        if (series := self.series) is not None:
+            columns: dict[str, Any] = {
+                name: self._appended(name, getattr(series, name), x) for name, x in entries.items()
             }
-            self._histograms = {name: _Growing(x) for name, x in self._series["histograms"].items()}
+            taken = {
+                name: self._appended((name,), series.histograms[name], x) for name, x in histograms.items()
+            }
+            self.series = replace(series, **columns, histograms={**series.histograms, **taken})
 
-    @classmethod
-    def new(
-        cls, planned: int, vectors: int, bins: Mapping[str, int], histogram_every: int, keeps_series: bool
-    ) -> "Run":
-        matrices, integers = np.empty((0, vectors, vectors)), np.empty(0, np.int64)
-        series = Series(
-            P=matrices,
-            Q=matrices,
-            mixing=matrices,
-            norms=np.empty((0, vectors)),
-            log_scale=np.empty(0),
-            age=integers,
-            window=integers,
-            histograms={name: np.empty((0, count, vectors)) for name, count in bins.items()},
-            histogram_every=histogram_every,
-        )
-        state = {"iteration": 0, "planned": planned, "age": 0, "window": 0, "log_scale": 0.0}
-        return cls(state, vars(series) if keeps_series else None)
-
-    def record(self, entries: Mapping[str, Any], histograms: Mapping[str, np.ndarray]) -> None:
-        if self._series is not None:
-            for name, entry in entries.items():
-                self._columns[name].append(entry)
-            for name, histogram in histograms.items():
-                self._histograms[name].append(histogram)
-
-    @property
-    def series(self) -> Series:
-        assert self._series is not None
-        return Series(
-            **{name: column.array for name, column in self._columns.items()},
-            histograms={name: column.array for name, column in self._histograms.items()},
-            histogram_every=self._series["histogram_every"],
-        )
+    def _appended(self, key: Any, array: np.ndarray, entry: Any) -> np.ndarray:
+        """A view of a buffer with room to grow."""
+        if len(self._buffers.get(key, array)) == len(array):
+            room = np.empty((len(array) // 2 + 64, *np.shape(entry)), array.dtype)
+            self._buffers[key] = np.concatenate([array, room]) if len(array) else room
+        self._buffers[key][len(array)] = entry
+        return self._buffers[key][: len(array) + 1]

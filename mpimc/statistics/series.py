@@ -29,5 +29,17 @@ class Series:
     histograms: Mapping[str, np.ndarray]
     histogram_every: int
 
+    @classmethod
+    def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int) -> "Series":
+        matrices, norms, integers = (
+            np.empty((0, vectors, vectors)),
+            np.empty((0, vectors)),
+            np.empty(0, np.int64),
+        )
+        histograms = {name: np.empty((0, count, vectors)) for name, count in bins.items()}
+        return cls(
+            matrices, matrices, matrices, norms, np.empty(0), integers, integers, histograms, histogram_every
+        )
+
     def __len__(self) -> int:
         return len(self.P)

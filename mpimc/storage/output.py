@@ -17,8 +17,9 @@ import numpy as np
 from mpimc.errors import InputError, RunError
 from mpimc.storage import durable
 from mpimc.storage.lock import Lock, Owner, read_owner
-from mpimc.storage.record import Record, encode
+from mpimc.storage.main_file import encode
 from mpimc.storage.shards import Shard, is_shard_name, read_shard, shard_name, write_shard
+from mpimc.trees import Tree
 
 if TYPE_CHECKING:
     from mpimc.parallel.team import Team
@@ -87,7 +88,7 @@ class Output:
 
         self._team.on_each(read)
 
-    def commit(self, record: Record, manifests: Iterable[Manifest]) -> None:
+    def commit(self, record: Tree, manifests: Iterable[Manifest]) -> None:
         """Rank 0's record replaces the main file. Then every shard that no manifest names is deleted."""
         self._team.on_root(lambda: self._commit(record, manifests))
         self._uncommitted.clear()
@@ -145,7 +146,7 @@ class Output:
             durable.sync_folder(self._path.parent)
         return secrets.token_hex(8)
 
-    def _commit(self, record: Record, manifests: Iterable[Manifest]) -> None:
+    def _commit(self, record: Tree, manifests: Iterable[Manifest]) -> None:
         folder = _particle_folder(self._path)
         kept = {entry["name"] for manifest in manifests for entry in manifest["shards"]}
         contents = encode(record)

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.storage.record import FORMAT_VERSION, HDF5_VERSIONS
+from mpimc.storage.main_file import FORMAT_VERSION, HDF5_VERSIONS
 
 FILE_TYPE = "mpimc particles"
 PIECE_BYTES = 2**22

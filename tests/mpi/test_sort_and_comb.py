@@ -37,7 +37,7 @@ def check_comb(team, states, weights, bits, deal, *comb):
     first, end = slice_edges(alone.total, team.size)[team.rank : team.rank + 2]
     assert (together.first, together.total) == (first, alone.total)
     assert np.array_equal(together.particles.rows, alone.particles.rows[first:end])
-    assert np.array_equal(together.rates, alone.rates)
+    assert np.array_equal(together.tooth_densities, alone.tooth_densities)
 
 
 def test_sample_sort_equals_the_serial_sort(team, for_all, either_way_to_split):

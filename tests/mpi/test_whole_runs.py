@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import mpimc
-from mpimc.operators.matrix import MatrixOperator
+from mpimc.families.sparse.matrix import MatrixOperator
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(400)]
 

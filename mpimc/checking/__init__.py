@@ -1,0 +1,1 @@
+"""`mpimc.check`, and what the families share for it."""

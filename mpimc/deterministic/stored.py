@@ -1,0 +1,31 @@
+"""Vector spaces of matrices that are stored whole, or given by their product with one vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpimc.interface.budget import Budget
+from mpimc.interface.family import Product, VectorSpace
+
+
+def stored_space(matrix: Any, hermitian: bool, budget: Budget) -> VectorSpace:
+    budget.require(matrix.shape[0])
+    transposed = None if hermitian else _each(matrix.T.dot)
+    return VectorSpace(matrix.shape[0], _each(matrix.dot), transposed, _numbered)
+
+
+def continuum_space(discretised: Callable[[int], Callable[..., np.ndarray]], cells: int) -> VectorSpace:
+    return VectorSpace(cells, _each(discretised(cells)), None, _numbered)
+
+
+def _each(multiply: Callable[[np.ndarray], np.ndarray]) -> Product:
+    def product(vectors: np.ndarray, out: np.ndarray) -> None:
+        for vector, image in zip(vectors, out, strict=True):
+            image[:] = multiply(vector)
+
+    return product
+
+
+def _numbered(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(vectors.shape[1]), vectors

@@ -1,0 +1,78 @@
+"""A sparse operator behind the interface."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mpimc.checking.jumps import check_jump
+from mpimc.deterministic.stored import stored_space
+from mpimc.families.sparse import checks
+from mpimc.families.sparse.columns import core_tests
+from mpimc.families.sparse.matrix import MatrixOperator
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.families.sparse.product import sparse_space
+from mpimc.families.sparse.propagator import SparsePropagator
+from mpimc.interface.budget import Budget
+from mpimc.interface.family import Check, VectorSpace, digest
+from mpimc.interface.indexed import IndexedFamily
+from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.tuning import Tuning
+from mpimc.parallel.team import Team
+from mpimc.pilot.exploration import Explorer
+from mpimc.settings import Settings
+from mpimc.states.lookups import CoreForm
+
+
+class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
+    tuning_type, definition, buffers = Tuning, "column", 3.0
+
+    def __init__(self, operator: SparseOperator) -> None:
+        super().__init__(operator)
+        self.which, self.shift = operator.which, operator.shift or 0.0
+        self.dtype, self.symmetric = operator.dtype, operator.symmetric
+
+    def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
+        return self.operator._neighbours(states)
+
+    def fingerprint(self) -> str:
+        return digest(self._telling_arrays(), f"{self.which} {self.operator.shift}")
+
+    def _telling_arrays(self) -> list[np.ndarray]:
+        states = self.operator._start_states[:64]
+        for _ in range(3):  # also the start's neighbours and theirs, whose columns are more typical
+            batch = next(self.operator._columns(states))
+            states = np.unique(np.concatenate([states, batch.rows]), axis=0)[:64]
+        return [self.space.last, batch.rows, batch.values.astype(np.complex64)]
+
+    def tune(self, settings: Settings, tuning: Tuning | None, team: Team) -> Tuning:
+        from mpimc.families.sparse.core import tune_on_core  # it loads SciPy, which is slow
+
+        if tuning is None:
+            return team.on_root(lambda: tune_on_core(self.operator, settings))
+        return team.on_root(lambda: Explorer(self, settings).advance(tuning))
+
+    def propagator(self, tuning: Tuning) -> SparsePropagator:
+        return SparsePropagator(self.operator, tuning.shift, tuning.sign, self.guide(tuning))
+
+    def tests(self, tuning: Tuning, propagator: Propagator) -> Tests:
+        if isinstance(tuning.tests, CoreForm) and isinstance(propagator, SparsePropagator):
+            return core_tests(propagator, tuning.tests)
+        return super().tests(tuning, propagator)
+
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        return sparse_space(self.operator, self.sector_size, budget)
+
+    def checks(self, states: np.ndarray) -> Iterator[Check]:
+        yield "repeatable", partial(checks.column_repeats, self.operator, states)
+        yield "symmetric", partial(checks.symmetry, self.operator, states)
+        if self.dtype is float:
+            yield "jump", partial(check_jump, self, states, partial(checks.column, self.operator))
+
+
+class MatrixFamily(SparseFamily, serves=MatrixOperator):
+    def _telling_arrays(self) -> list[np.ndarray]:
+        return [self.operator._pointers, self.operator._rows, self.operator._matrix.data]
+
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        return stored_space(self.operator._matrix, self.symmetric, budget)

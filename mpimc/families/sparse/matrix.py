@@ -1,0 +1,100 @@
+"""A matrix that is stored whole, on every rank."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpimc.compiled import kernel
+from mpimc.families.sparse.operator import BATCH_ENTRIES, Columns, SparseOperator
+
+START_STATES = 8192
+_ROUNDING = 1e-14  # relative to the largest element: the asymmetry that computing a matrix leaves in it
+
+
+class MatrixOperator(SparseOperator):
+    """`matrix` is a square SciPy CSC array of finite float64 or complex128, with no element listed twice."""
+
+    def __init__(
+        self, matrix: Any, which: str = "magnitude", shift: float | None = None, start: Any = None
+    ) -> None:
+        self._matrix = matrix
+        self._pointers, self._rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        dimension, magnitudes, diagonal = matrix.shape[0], abs(matrix), matrix.diagonal().real
+        # Every eigenvalue is in a disc of the columns, and in one of the rows.
+        radii = np.array([magnitudes.sum(axis=0), magnitudes.sum(axis=1)]) - abs(diagonal)
+        lowest, highest = (diagonal - radii).min(axis=1).max(), (diagonal + radii).max(axis=1).min()
+        self._gershgorin = (float(lowest), float(highest), float(diagonal.min()), float(diagonal.max()))
+        self._transpose: MatrixOperator | None = None
+        super().__init__(
+            dimension=dimension,
+            start=_important_states(magnitudes, diagonal, which) if start is None else start,
+            column=self._column,
+            max_entries=max(1, int(np.diff(self._pointers).max())),
+            which=which,
+            symmetric=bool(abs(matrix - matrix.conj().T).max() <= _ROUNDING * magnitudes.max()),
+            shift=shift,
+            dtype=complex if matrix.dtype.kind == "c" else float,
+            groupings=lambda state: 2 * state // dimension,
+        )
+
+    def _column(self, state: int, rows: np.ndarray, values: np.ndarray) -> int:
+        first, last = self._pointers[state : state + 2]
+        rows[: last - first], values[: last - first] = self._rows[first:last], self._matrix.data[first:last]
+        return int(last - first)
+
+    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
+        ends = np.empty(BATCH_ENTRIES, np.int64)
+        rows = np.empty((BATCH_ENTRIES + self.max_entries, 1), np.uint64)
+        values: np.ndarray = np.empty(len(rows), self.dtype)
+        stored, indices = (self._pointers, self._rows, self._matrix.data), self._space.for_user(states)
+        first = 0
+        while first < len(states):
+            chosen = indices[first : first + BATCH_ENTRIES]
+            listed = _copy_columns(*stored, chosen, ends, self._space.for_user(rows), values)
+            yield Columns(first, ends[:listed], rows[: ends[listed - 1]], values[: ends[listed - 1]])
+            first += listed
+
+    def _transposed(self) -> "MatrixOperator":
+        if self.symmetric:
+            return self
+        if self._transpose is None:
+            self._transpose = MatrixOperator(self._matrix.T.tocsc(), self.which, self.shift, self.start)
+        return self._transpose
+
+
+def _important_states(magnitudes: Any, diagonal: np.ndarray, which: str) -> list[int]:
+    """Where the wanted vectors are likely to be large, and an even spread that reaches other blocks."""
+    dimension = len(diagonal)
+    if dimension <= START_STATES:
+        return list(range(dimension))
+    shift = {"lowest": diagonal.max(), "highest": diagonal.min(), "magnitude": 0}[which]
+    correction = abs(diagonal - shift) - abs(diagonal)
+    weights = np.ones(dimension)
+    for _ in range(16):  # power steps on |A - shift|, damped so that a bipartite matrix does not oscillate
+        product = magnitudes @ weights + correction * weights
+        weights = weights / 4 + product / (product.max() or 1)
+    weights[np.linspace(0, dimension - 1, START_STATES // 8).astype(int)] = np.inf
+    return np.argsort(-weights, kind="stable")[:START_STATES].tolist()
+
+
+@kernel
+def _copy_columns(
+    pointers: np.ndarray,
+    stored_rows: np.ndarray,
+    stored_values: np.ndarray,
+    states: np.ndarray,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Copies whole columns until the batch is full, and returns how many."""
+    end = 0
+    for n in range(len(states)):
+        if end >= BATCH_ENTRIES:
+            return n
+        for entry in range(pointers[states[n]], pointers[states[n] + 1]):
+            rows[end], values[end] = stored_rows[entry], stored_values[entry]
+            end += 1
+        ends[n] = end
+    return len(states)

@@ -1,0 +1,134 @@
+"""A sparse matrix, given by a function that lists one column."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from mpimc import parsing
+from mpimc.errors import InputError
+from mpimc.interface.operator import IndexedOperator, require_function
+from mpimc.states.space import UserFunction
+from mpimc.states.user_code import blaming, compile_function, compile_loop, first_invalid
+
+WHICH = ("magnitude", "lowest", "highest")
+BATCH_ENTRIES = 16_384  # a batch of columns stays in the cache
+
+
+class Columns(NamedTuple):
+    """The columns of states[first : first + len(ends)]; column n fills entries ends[n - 1] to ends[n]."""
+
+    first: int
+    ends: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(kw_only=True, eq=False)
+class SparseOperator(IndexedOperator):
+    """column(state, rows, values) writes a column's entries, diagonal included, and returns their count.
+
+    dimension:   states are the integers below it.
+    start:       one state or several; only the states that they reach take part.
+    max_entries: the most that one column can have. A row may be listed twice; its values add.
+    which:       the eigenvalues to find: largest in "magnitude", "lowest" or "highest".
+    symmetric:   true if the matrix equals its (conjugate) transpose, which allows a far quieter estimator.
+    shift:       iterate A - shift. The default is derived from the matrix.
+    dtype:       float, or complex, which only the deterministic solver takes.
+
+    Every kind of operator also takes these, each of which is optional:
+
+    guide:       state -> ln g, with g roughly the leading left eigenvector. The pilot fits its strength.
+    tests:       state -> tuple of numbers. The pilot combines them, and 1, into test functions.
+    groupings:   state -> 0 for R1, 1 for R2, -1 for neither. Only the paper method uses them.
+    histograms:  mpimc.Histogram objects by name.
+
+    >>> import mpimc
+    >>> def hops(site, rows, values):
+    ...     rows[0], values[0] = (site + 1) % 6, -1.0
+    ...     rows[1], values[1] = (site - 1) % 6, -1.0
+    ...     return 2
+    >>> ring = mpimc.SparseOperator(dimension=6, column=hops, max_entries=2, which="lowest", symmetric=True)
+    >>> mpimc.exact(ring).eigenvalues.round(6)
+    array([-2., -1.])
+    """
+
+    column: UserFunction
+    max_entries: int
+    which: str = "magnitude"
+    symmetric: bool = False
+    shift: float | None = None
+    dtype: type = float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_function("column", self.column)
+        if not isinstance(self.max_entries, int | np.integer) or not 1 <= self.max_entries <= 2**27:
+            raise InputError(f"max_entries must be a whole number from 1 to 2**27, not {self.max_entries!r}")
+        self.max_entries = int(self.max_entries)
+        if not isinstance(self.symmetric, bool | np.bool_):
+            raise InputError(f"symmetric must be True or False, not {self.symmetric!r}")
+        self.which = parsing.parse("which", parsing.choice(WHICH), self.which)
+        if self.shift is not None:
+            self.shift = parsing.parse("shift", parsing.number(), self.shift)
+        if self.dtype not in (float, complex):
+            raise InputError(f"dtype must be float or complex, not {self.dtype!r}")
+
+    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
+        """The states' columns in batches. Each batch's arrays are overwritten by the next."""
+        capacity = BATCH_ENTRIES + self.max_entries
+        ends = np.empty(BATCH_ENTRIES, np.int64)
+        rows = np.empty((capacity, self._space.words), np.uint64)
+        # NaN, so that an entry that is counted but never written shows.
+        values: np.ndarray = np.full(capacity, np.nan, self.dtype)
+        arguments, row_view = self._space.for_user(states), self._space.for_user(rows)
+        first = 0
+        while first < len(states):
+            with blaming("column", f"does it write more than max_entries ({self.max_entries})?"):
+                listed = self._list_columns(arguments[first : first + BATCH_ENTRIES], ends, row_view, values)
+            batch = Columns(first, ends[:listed], rows[: ends[listed - 1]], values[: ends[listed - 1]])
+            self._check(states, batch)
+            yield batch
+            first += listed
+
+    def _neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
+        return (batch.rows for batch in self._columns(states))
+
+    def _transposed(self) -> "SparseOperator | None":
+        """An operator whose columns are this one's rows, where they are known."""
+        return self if self.symmetric else None
+
+    @functools.cached_property
+    def _list_columns(self) -> Callable[..., int]:
+        state, most = self._space.example(), self.max_entries
+        examples = {"state": state, "rows": np.array([state]), "values": np.empty(1, self.dtype)}
+        column, returned = compile_function("column", self.column, **examples)
+        if not isinstance(returned, types.Integer):
+            raise InputError(f"column must return its count of entries, a whole number, not {returned}")
+
+        def list_columns(states: np.ndarray, ends: np.ndarray, rows: np.ndarray, values: np.ndarray) -> int:
+            end = 0
+            for n in range(len(states)):
+                if end >= BATCH_ENTRIES:
+                    return n
+                count = column(states[n], rows[end : end + most], values[end : end + most])
+                if not 0 <= count <= most:
+                    raise ValueError("its count of entries is not from 0 to max_entries")
+                end += count
+                ends[n] = end
+            return len(states)
+
+        return compile_loop(list_columns)
+
+    def _check(self, states: np.ndarray, batch: Columns) -> None:
+        entry = first_invalid(batch.rows, batch.values, self._space.last)
+        if entry >= 0:
+            state = self._space.number(states[batch.first + np.searchsorted(batch.ends, entry, side="right")])
+            value = batch.values[entry]
+            if not np.isfinite(value):
+                raise InputError(f"column gave the value {value} for state {state}")
+            row = self._space.for_user(batch.rows[entry : entry + 1])[0]
+            raise InputError(f"column gave row {row} for state {state}, outside 0 to {self.dimension - 1}")

@@ -1,0 +1,152 @@
+"""All that the solver, the checker and `mpimc.exact` may ask of an operator."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from mpimc.errors import InputError
+from mpimc.interface.budget import Budget
+from mpimc.interface.operator import ClosedForm, Operator
+from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.tuning import Tuning
+from mpimc.parallel.team import Team
+from mpimc.particles.random import Stream
+from mpimc.settings import Settings
+from mpimc.states.lookups import Groupings
+from mpimc.states.polynomials import Polynomial
+
+Product = Callable[[np.ndarray, np.ndarray], None]  # (vectors as rows, out)
+Check = tuple[
+    str, Callable[[], str]
+]  # its name, and a function that says what it confirmed or raises InputError
+OwnTuning = TypeVar("OwnTuning", bound=Tuning)
+
+
+class VectorSpace(NamedTuple):
+    """`product` multiplies whole vectors by a matrix that is similar to A / exp(log_scale)."""
+
+    dimension: int
+    product: Product
+    transposed: Product | None  # None if the matrix is Hermitian
+    describe: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # vectors -> states, A's own vectors
+    log_scale: float = 0.0
+    coarser: "VectorSpace | None" = None  # of a continuum: the same with half as many cells
+
+
+class Observable(NamedTuple):
+    centres: np.ndarray
+    bins: Callable[[np.ndarray], np.ndarray]  # rows -> [0, n]: each one's bin, as a float
+
+
+class Family(ABC, Generic[OwnTuning]):
+    """One operator as the rest of mpimc sees it. Subclass it as `class Mine(Family, serves=MyOperator)`."""
+
+    tuning_type: type[OwnTuning]
+    definition: str  # the checker's name for what defines the matrix, such as "column"
+    which = "magnitude"  # or "lowest" or "highest"
+    shift = 0.0  # "magnitude" is the distance from it
+    dtype: type = float
+    symmetric = False  # whether its vector space is Hermitian
+    takes_block_bits = False
+    buffers = 1.0  # how many times more memory its jump needs than one arrival for each particle
+
+    # What a built-in model knows beyond its operator's keywords.
+    closed_form: ClosedForm | None = None
+    small: Operator | None = None  # stands in for it in checks
+    sector_size: int | None = None  # how many states the start reaches
+    discretised: Callable[[int], Callable[..., np.ndarray]] | None = None  # cells -> a continuum's product
+
+    _served: ClassVar[dict[type, type["Family"]]] = {}
+
+    def __init_subclass__(cls, serves: type[Operator] | None = None) -> None:
+        super().__init_subclass__()
+        if serves is not None:
+            Family._served[serves] = cls
+
+    def __init__(self, operator: Any) -> None:
+        self.operator, self.space = operator, operator._space
+        self.source: dict[str, Any] = {}  # how mpimc.models can build it again
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A `digest` that changes when the matrix does, to refuse a resume with another operator."""
+
+    @abstractmethod
+    def tune(self, settings: Settings, tuning: OwnTuning | None, team: Team) -> OwnTuning:
+        """Collective. The pilot's next stage: a short one, since a job can stop only between two."""
+
+    @abstractmethod
+    def propagator(self, tuning: OwnTuning) -> Propagator:
+        """The jump. With a tuning of defaults it samples the plain matrix."""
+
+    def guide(self, tuning: OwnTuning) -> Polynomial | None:
+        return None if tuning.guide is None else tuning.guide.on(self.space)
+
+    def tests(self, tuning: OwnTuning, propagator: Propagator) -> Tests:
+        """The subspace method's test functions."""
+        assert tuning.tests is not None
+        return tuning.tests.on(self.space)
+
+    def seeds(self, tuning: OwnTuning, tests: Tests) -> Tests:
+        """The k functions f for which ψ1 f is close to each right eigenvector. The first is not used."""
+        return tests
+
+    def groupings(self) -> Tests:
+        """The paper method's test functions."""
+        return Groupings.given_in(self.space)
+
+    @abstractmethod
+    def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
+        """The paper method's start, for the particles from global index `first`."""
+
+    def observables(self) -> dict[str, Observable]:
+        """What each eigenvector is projected on."""
+
+        def observable(name: str, function: Any, centres: Any) -> Observable:
+            def bins(rows: np.ndarray) -> np.ndarray:
+                found = self.space.evaluate(name, rows, function)
+                if not 0 <= found.min() <= found.max() < len(centres):
+                    raise InputError(f"{name} gave a bin outside 0 to {len(centres) - 1}")
+                return found
+
+            return Observable(np.array(centres, float), bins)
+
+        return {
+            name: observable(f"histogram {name!r}", h.bin, h.centres)
+            for name, h in self.operator.histograms.items()
+        }
+
+    @abstractmethod
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        """For `mpimc.exact`. Raises InputError as soon as it is clear that vectors will not fit."""
+
+    @abstractmethod
+    def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
+        """At most so many states on which the definition is sound, and in words which they are."""
+
+    @abstractmethod
+    def checks(self, states: np.ndarray) -> Iterator[Check]:
+        """Tests on those states that the operator's parts agree with each other."""
+
+
+def family_of(operator: Any) -> Family:
+    """Raises InputError for anything that is not an operator."""
+    if not isinstance(operator, Operator):
+        advice = "build one, as in mpimc.model('ising2d', size=16)"
+        if len(getattr(operator, "shape", ())) == 2:
+            advice = "save the matrix with scipy.sparse.save_npz and pass mpimc.model('matrix', file=...)"
+        raise InputError(f"expected an operator, not a {type(operator).__name__}; {advice}")
+    if operator._family is None or operator._family.operator is not operator:  # or a copy of another
+        kind = next(kind for kind in type(operator).__mro__ if kind in Family._served)
+        operator._family = Family._served[kind](operator)
+    return operator._family
+
+
+def digest(arrays: Iterable[np.ndarray], label: str = " ") -> str:
+    hashed = hashlib.sha256(label.encode())
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array).tobytes())
+    return hashed.hexdigest()

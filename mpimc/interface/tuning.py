@@ -1,0 +1,41 @@
+"""What a pilot has found. It is plain data, so that it can be broadcast and stored."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from mpimc.states.lookups import CoreForm, RangeTable
+from mpimc.states.polynomials import PolynomialForm
+from mpimc.trees import OTHER_KEYS, from_tree, to_tree
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tuning:
+    """What the solver reads; a family adds its own in a subclass. docs/file-format.md has each field."""
+
+    stage: int = 0
+    iterations: int = 0
+    particle_steps: int = 0
+    ready: bool = False
+    iterations_needed: int | None = None
+    start_states: np.ndarray | None = None
+
+    # An eigenvalue μ of what Q measures is reported as shift + sign × μ.
+    shift: float = 0.0
+    sign: float = 1.0
+
+    guide: PolynomialForm | None = None
+    tests: PolynomialForm | RangeTable | CoreForm | None = None
+    rates: np.ndarray | None = None
+    reseeds: bool = False
+    seed_rate: float = 0.0
+    seed_states: np.ndarray | None = None
+    seed_weights: np.ndarray | None = None
+
+    # A subclass's fields, where a file was read without its operator.
+    unread: dict[str, Any] = field(default_factory=dict, metadata=OTHER_KEYS)
+
+    @classmethod
+    def of(cls, stored: "Tuning") -> Self:
+        return from_tree(cls, to_tree(stored))

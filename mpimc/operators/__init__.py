@@ -1,1 +1,0 @@
-"""The three ways to define a matrix, and their checker."""

@@ -1,0 +1,1 @@
+"""What pilots share. A pilot tunes the guide, the test functions and the start, and freezes them."""

@@ -1,0 +1,1 @@
+"""The loop of the power method, and what jumps share."""

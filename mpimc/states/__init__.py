@@ -1,0 +1,1 @@
+"""Spaces of states, and functions on them. Nothing here knows an operator."""

@@ -1,1 +1,0 @@
-"""Sewing, and the coordinates of guides and test functions, for any lattice transfer matrix."""

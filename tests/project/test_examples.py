@@ -1,0 +1,49 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import mpimc
+
+FOLDER = Path(__file__).parents[1].parent / "examples"
+EXAMPLES = sorted(path.name for path in FOLDER.glob("*.py"))
+
+
+def epidemic_eigenvalues():
+    """Tomorrow's patients are the sum of two binomials."""
+    names = runpy.run_path(FOLDER / "epidemic.py")
+    people = names["operator"].dimension
+    counts = np.arange(people + 1)
+    columns = [
+        np.convolve(
+            binom.pmf(counts, patients, 1 - names["RECOVERY"]),
+            binom.pmf(counts, people - patients, 1 - (1 - names["CONTACTS"] / people) ** patients),
+        )[1 : people + 1]
+        for patients in counts[1:]
+    ]
+    return np.sort(np.linalg.eigvals(columns).real)[::-1][:2]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_passes_its_check(name):
+    report = mpimc.check(mpimc.model("operator", file=FOLDER / name))
+    assert report.passed, report
+    assert "small, " in str(report)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_prints_the_right_eigenvalues(name):
+    printed = subprocess.run([sys.executable, FOLDER / name], capture_output=True, encoding="utf-8")
+    assert printed.returncode == 0, printed.stderr
+    values, errors = np.array(re.findall(r"eigenvalue (\S+) ± (\S+)", printed.stdout), float).T
+    if name == "epidemic.py":
+        expected = epidemic_eigenvalues()
+    else:
+        expected = mpimc.exact(mpimc.model("operator", file=FOLDER / name)).eigenvalues
+    assert (abs(values - expected) < 4 * errors + 1e-6 * abs(expected)).all()  # seven digits are printed
+    assert (errors < 0.01 * abs(expected)).all()

@@ -1,0 +1,93 @@
+"""An estimate is within its error bar or is marked unreliable. analysis/error_bars.py is the long form."""
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import mpimc
+from mpimc.settings import Settings
+from mpimc.solver import planning
+from mpimc.statistics.analysis import Question
+
+
+def deviations(result):
+    return (result.log_abs - result.exact_log_abs) / result.relative_errors
+
+
+def test_deviations_over_many_seeds_are_standard_normal():
+    operator, count = mpimc.model("ising2d", size=10), 40
+    results = [mpimc.solve(operator, particles=400, iterations=400, seed=seed) for seed in range(count)]
+    z = np.array([[*deviations(r), *(r.gaps - r.exact_gaps) / r.gap_errors] for r in results])
+    least, most = np.sqrt(np.array(scipy.stats.chi2.interval(0.999, count)) / count)
+    assert all(least < rms < most for rms in np.sqrt(np.mean(z**2, axis=0)))
+    assert abs(z.mean(axis=0)).max() < 3.3 / np.sqrt(count)
+    assert sum(result.reliable.all() for result in results) >= 0.95 * count
+
+
+def test_runs_combine_like_independent_measurements():
+    operator = mpimc.model("ising2d", size=10)
+    one, nine = (mpimc.solve(operator, particles=500, iterations=600, runs=runs, seed=1) for runs in (1, 9))
+    assert nine.series[0].Q.tolist() == one.series[0].Q.tolist() != nine.series[1].Q.tolist()
+    assert one.errors / nine.errors == pytest.approx(3, rel=0.4)
+    assert abs(deviations(nine)).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "remedy"),
+    [
+        ({"size": 32}, {"particles": 10_000, "iterations": 10}, "iterations"),
+        ({"size": 32}, {"particles": 10_000, "iterations": 1}, "iterations"),
+        ({"size": 48}, {"particles": 100, "iterations": 600}, "particles"),
+        ({"size": 32, "coupling": 0.2}, {"particles": 2000, "iterations": 300}, "particles"),
+        ({"size": 48}, {"particles": 100_000, "iterations": 60, "method": "paper"}, "particles"),
+    ],
+)
+def test_a_starved_run_says_so(options, settings, remedy):
+    result = mpimc.solve(mpimc.model("ising2d", **options), seed=1, **settings)
+    assert not result.reliable[1]
+    assert any(f"use more {remedy}" in warning for warning in result.warnings)
+    assert (abs(deviations(result))[result.reliable] < 4).all()
+
+
+@pytest.mark.parametrize(("size", "particles", "sure"), [(48, 1000, 1), (64, 10_000, 2)])
+def test_a_small_population_is_right_or_says_that_it_is_not(size, particles, sure):
+    result = mpimc.solve(mpimc.model("ising2d", size=size), particles=particles, iterations=600, seed=1)
+    assert result.reliable[:sure].all()
+    assert (abs(deviations(result))[result.reliable] < 4).all()
+
+
+def test_the_paper_method_warns_of_its_own_bias():
+    result = mpimc.solve(
+        mpimc.model("ising2d", size=10), method="paper", particles=2000, iterations=2000, seed=1
+    )
+    assert result.gaps[0] - result.exact_gaps[0] > 3 * result.gap_errors[0]
+    assert not result.reliable.all() and any("bias" in warning for warning in result.warnings)
+
+
+def test_a_sign_problem_is_named():
+    operator = mpimc.model("hubbard", size=10, up=4, down=4, interaction=8)
+    result = mpimc.solve(operator, particles=300, iterations=500, seed=1)
+    assert not result.reliable.any()
+    assert any("a sign problem" in text and "more particles" in text for text in result.warnings)
+
+
+def test_seeds_that_do_not_converge_put_the_first_eigenvalue_in_doubt_too():
+    result = mpimc.solve(mpimc.model("heisenberg", size=40), particles=3000, iterations=800, seed=1)
+    assert not result.reliable.any()
+    assert any("1, 2" in text and "loses its signs" in text for text in result.warnings)
+
+
+def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch):
+    monkeypatch.setattr(planning, "particles_for_target", lambda *_: 50)
+    result = mpimc.solve(mpimc.model("ising2d", size=32), target_error=1e-2, seed=1)
+    assert result.settings["particles"] >= 400 and result.reliable.all()
+    assert abs(deviations(result)).max() < 4
+
+
+def test_a_loose_target_takes_fewer_particles_where_reseeding_would_make_the_run_long():
+    settings, rates = Settings(target_error=1e-2), np.array([0, 0.01, 0.04])
+    plain, reseeding = (
+        planning.particles_for_target(settings, Question(2, "magnitude", 0.0, 1.0, rates, None, seed_rate))
+        for seed_rate in (0.0, 0.04)
+    )
+    assert planning.FEWEST_CHOSEN <= reseeding < plain
