@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mpimc.models import model
     from mpimc.particles.random import uniform
     from mpimc.result import Result
+    from mpimc.states.symmetry import Symmetry
 
 __all__ = [
     "Histogram",
@@ -29,6 +30,7 @@ __all__ = [
     "RunError",
     "SampledOperator",
     "SparseOperator",
+    "Symmetry",
     "check",
     "exact",
     "load",
@@ -47,6 +49,7 @@ _HOMES = {
     "RunError": "errors",
     "SampledOperator": "families.sampled.operator",
     "SparseOperator": "families.sparse.operator",
+    "Symmetry": "states.symmetry",
     "check": "checking.report",
     "exact": "deterministic.solve",
     "load": "api",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,14 @@ class Vectors(NamedTuple):
     weights: np.ndarray
 
 
+class Expectation(NamedTuple):
+    """⟨left|O|right⟩ / ⟨left|right⟩ of one sum of terms O, with an entry for each eigenpair."""
+
+    values: np.ndarray  # complex only if one of them is
+    errors: np.ndarray
+    reliable: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
     """What a Monte Carlo run and the deterministic solver both report."""
@@ -40,6 +48,9 @@ class Spectrum:
     gaps: np.ndarray
     gap_errors: np.ndarray
     exact_gaps: np.ndarray
+
+    sector: str = field(kw_only=True)  # in words, the space whose eigenvalues these are
+    expectations: Mapping[str, Expectation] = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name).tolist()}" for name in ("eigenvalues", "errors", "reliable"))
@@ -68,7 +79,25 @@ class Spectrum:
             }
             for n, gap in enumerate(self.gaps)
         ]
-        return {"warnings": list(self.warnings), "eigenvalues": eigenvalues, "gaps": gaps}
+        expectations = {
+            name: [
+                {
+                    "value": _finite(value.real),
+                    "imag": _finite(value.imag),
+                    "error": _finite(error),
+                    "reliable": bool(reliable),
+                }
+                for value, error, reliable in zip(*expectation, strict=True)
+            ]
+            for name, expectation in self.expectations.items()
+        }
+        return {
+            "sector": self.sector,
+            "warnings": list(self.warnings),
+            "eigenvalues": eigenvalues,
+            "gaps": gaps,
+            "expectations": expectations,
+        }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +110,8 @@ class Result(Spectrum):
     reliable, warnings:  whether each can be trusted, and if not, why.
     gaps, gap_errors:    from the second eigenpair on: ln|λ1 / λn|, or |Re(En - E1)| for lowest and highest.
     exact, exact_log_abs, exact_gaps: a model's closed form, for display.
+    sector:              in words, the space whose eigenvalues these are.
+    expectations:        by name, `values`, `errors` and `reliable`, each with an entry for each eigenpair.
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
     series:              what each run recorded. The other fields say what was run, and its cost.
 

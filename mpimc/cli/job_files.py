@@ -1,31 +1,22 @@
 """Reads a job file into the values that the same flags would give."""
 
-import codecs
 import datetime
 import os
 import re
 import tomllib
-from pathlib import Path
 from typing import Any
 
 from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.text import UNDECODED, decode, read_bytes
 
 _MOST_BYTES = 2**20
-
-# UTF-32 first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read(path: str) -> dict[str, str | bool]:
     """Keys are named as in Python, and relative paths in the file are relative to its folder."""
     values: dict[str, str | bool] = {}
-    for key, value in _table(_text(path), path).items():
+    for key, value in _table(decode(read_bytes(path, "job file", _MOST_BYTES)), path).items():
         name = key.lower().replace("-", "_")
         if name in values:
             raise InputError(f"{path} sets {name.replace('_', '-')} twice, as {key} too")
@@ -47,28 +38,6 @@ def _file_name(text: str) -> str:
     except UnicodeEncodeError:
         return os.fsdecode(text.encode())
     return text
-
-
-def _text(path: str) -> str:
-    try:
-        with Path(path).open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
-    except OSError as problem:
-        raise InputError(f"cannot read the job file {path}: {problem.strerror}") from None
-    if len(raw) > _MOST_BYTES:
-        raise InputError(f"{path} is too large to be a job file")
-    # A byte that does not decode is harmless in a comment, and _as_typed refuses it in a value.
-    text = raw.decode(_encoding(raw), "replace")
-    return re.sub(r"\r+\n|\r", "\n", text)
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    if b"\0" in raw[:2]:  # UTF-16 without a mark: TOML starts with an ASCII character
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
 
 
 def _table(text: str, path: str) -> dict[str, Any]:
@@ -110,7 +79,7 @@ def _as_typed(value: Any, where: str) -> str | bool:
     if not isinstance(value, str | int | datetime.time):
         raise InputError(f"{where} must be one number or text, not a {type(value).__name__}")
     text = str(value)
-    if "\N{REPLACEMENT CHARACTER}" in text:
+    if UNDECODED in text:
         raise InputError(f"{where} has characters in an unknown encoding; save the file as UTF-8")
     if re.search(r"[\0-\x1f]", text):
         raise InputError(f"{where} has a control character, {text!r}; write / in paths")

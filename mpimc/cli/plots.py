@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -37,6 +38,7 @@ _COLUMNS = 3
 _MOST_POINTS = 1000
 _TREND_POINTS = 25
 _MOST_RUNS = 20
+_MOST_GROUPS = 6  # of expectation values
 _LINE_LENGTH = 165
 _ROUNDING = 1e-11  # relative scatter below this is not sampling noise
 
@@ -66,7 +68,9 @@ def figure(name: str, result: Result) -> Figure:
         _write(page, lines)
         return page
 
-    last_rows = math.ceil((1 + len(result.projections)) / _COLUMNS)
+    groups = _expectation_groups(result)
+    panels = 1 + len(result.projections) + len(groups)
+    last_rows = math.ceil(panels / _COLUMNS)
     heights = [_LINE * (len(lines) + 1), _ROW * count + 0.7, (_ROW + 0.7) * last_rows]
     page = Figure((_WIDTH, sum(heights)), layout="constrained")
     top, middle, bottom = np.ravel(np.asarray(page.subfigures(3, height_ratios=heights)))
@@ -79,10 +83,12 @@ def figure(name: str, result: Result) -> Figure:
     _label_columns(grid, result)
     middle.align_ylabels()
 
-    columns = min(_COLUMNS, 1 + len(result.projections))
+    columns = min(_COLUMNS, panels)
     _coherence(bottom.add_subplot(last_rows, columns, 1), result, diagnostics)
     for place, (observable, projection) in enumerate(result.projections.items(), 2):
         _projection(bottom.add_subplot(last_rows, columns, place), observable, projection)
+    for place, (title, names) in enumerate(groups.items(), 2 + len(result.projections)):
+        _expectations(bottom.add_subplot(last_rows, columns, place), result, title, names)
     return page
 
 
@@ -95,7 +101,10 @@ def _heading(name: str, result: Result) -> list[Line]:
     paragraphs = [
         Line(verdict, _ALARM if doubted else _CALM, "bold"),
         *(Line(printable(warning[:1].upper() + warning[1:]), _ALARM) for warning in result.warnings),
-        Line(f"{printable(name)}: {tables.describe_model(result.source)}"),
+        *(Line(line, _ALARM) for line in tables.disagreements(result)),
+        Line(
+            f"{printable(name)}: {tables.describe_model(result.source)}; sector: {printable(result.sector)}"
+        ),
         Line(tables.describe_run(result)),
         *map(Line, _packed(gaps) if result._diagnostics else []),
     ]
@@ -252,6 +261,41 @@ def _projection(axes: Axes, observable: str, projection: Projection) -> None:
     title = "Eigenvectors" + (", real part" if np.iscomplexobj(values) else "")
     _title(axes, title, "summed over each bin; band: error")
     axes.set_xlabel(printable(observable), parse_math=False)
+
+
+def _expectation_groups(result: Result) -> dict[str, list[str]]:
+    """Names that differ only in a last number make a curve. The others share the empty stem."""
+    groups: dict[str, list[str]] = {}
+    for name in result.expectations:
+        numbered = re.fullmatch(r"(.*\D)\d+", name)
+        groups.setdefault(numbered[1] if numbered else "", []).append(name)
+    return dict(list(groups.items())[:_MOST_GROUPS])
+
+
+def _expectations(axes: Axes, result: Result, stem: str, names: Sequence[str]) -> None:
+    places = np.array([int(name.removeprefix(stem)) for name in names] if stem else range(len(names)))
+    values, errors, reliable = (
+        np.array(part) for part in zip(*map(result.expectations.get, names), strict=True)
+    )
+    for n in range(values.shape[1]):
+        shifted, doubted = places + (0 if stem else n / (4 * values.shape[1])), ~reliable[:, n]
+        axes.errorbar(
+            shifted,
+            values[:, n].real,
+            errors[:, n],
+            color=_colour(n),
+            linestyle="-" if stem else "",
+            **_POINTS,
+        )
+        axes.plot(shifted[doubted], values[doubted, n].real, "x", color=_ALARM, zorder=3)
+    _title(axes, "Expectation values", "real part; red cross: not reliable")
+    if stem:
+        axes.set_xlabel(printable(stem), parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    else:
+        labels = [textwrap.fill(printable(name), 16, max_lines=3) for name in names]
+        axes.set_xticks(places, labels, rotation=90 * (len(names) > 3), parse_math=False)
+        axes.set_xlim(-0.5, len(names) - 0.5)
 
 
 def _mark_burn_in(axes: Axes, result: Result) -> None:

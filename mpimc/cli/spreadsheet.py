@@ -18,9 +18,10 @@ def render(results: Sequence[tuple[str, "Result"]]) -> bytes:
     reports = [(path, result.to_json()) for path, result in results]
     options = list(dict.fromkeys(name for _, report in reports for name in report["options"]))
     rows = [row for path, report in reports for row in _rows(path, report, options)]
+    columns = list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO(newline="")
     # All text is quoted, so that a spreadsheet which splits at semicolons cannot start a cell inside it.
-    writer = csv.DictWriter(text, list(rows[0]), quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv.DictWriter(text, columns, quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode()
@@ -33,12 +34,18 @@ def _rows(path: str, report: dict[str, Any], options: Sequence[str]) -> Iterator
             "result": path,
             "model": report["model"],
             **{name: report["options"].get(name) for name in options},
+            "sector": report["sector"],
             "eigenpair": n + 1,
             **eigenvalue,
             "gap": gap.get("value"),
             "gap_error": gap.get("error"),
             "gap_exact": gap.get("exact"),
             **{name: report[name] for name in _OF_THE_RUN},
+            **{
+                f"<{name}> {key}": part
+                for name, entries in report["expectations"].items()
+                for key, part in entries[n].items()
+            },
         }
 
 

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, str]
 
-_TEXT_COLUMNS = ("", "result", "model", "method", "reliable", "status")
+_TEXT_COLUMNS = ("", "result", "model", "method", "sector", "expectation", "reliable", "status")
+_LARGE_DEVIATION = 3.0  # standard errors; chance gives more in one value of 370
 
 
 class Estimate(NamedTuple):
@@ -37,10 +38,15 @@ class Estimate(NamedTuple):
     def exact_text(self) -> str:
         return self._digits()(self.exact)
 
-    def deviation_text(self) -> str:
+    def sigmas(self) -> float:
+        """From the closed form. NaN where either is unknown."""
         if not all(number.is_finite() for number in (self.real, self.error, self.exact)) or not self.error:
+            return math.nan
+        return numbers.difference_over(self.real, self.exact, self.error)
+
+    def deviation_text(self) -> str:
+        if math.isnan(sigmas := self.sigmas()):
             return UNKNOWN
-        sigmas = numbers.difference_over(self.real, self.exact, self.error)
         return f"{sigmas:+z.1f}σ" if abs(sigmas) < 1000 else f"{sigmas:+.0e}σ"
 
     def _digits(self) -> Digits:
@@ -64,12 +70,31 @@ def gap(result: "Result | Solution", n: int) -> Estimate:
     return Estimate(numbers.widen(value), Decimal(0), numbers.widen(error), numbers.widen(exact))
 
 
+def expectation(found: "Result | Solution", name: str, n: int) -> Estimate:
+    value, error = complex(found.expectations[name].values[n]), found.expectations[name].errors[n]
+    return Estimate(Decimal(value.real), Decimal(value.imag), numbers.widen(error), Decimal("nan"))
+
+
+def disagreements(found: "Result | Solution") -> list[str]:
+    """A line if something is marked reliable far from its closed form, which the verdict never reads."""
+    pairs = range(len(found.eigenvalues))
+    trusted = {f"λ{n + 1}": eigenvalue(found, n) for n in pairs if found.reliable[n]}
+    trusted |= {f"gap 1-{n + 1}": gap(found, n) for n in pairs if n and found.reliable[[0, n]].all()}
+    far = [name for name, estimate in trusted.items() if abs(estimate.sigmas()) > _LARGE_DEVIATION]
+    where = f"more than {_LARGE_DEVIATION:g} errors from the closed form"
+    return (
+        [f"{', '.join(far)}: marked reliable, but {where}; the checks may have missed a bias"] if far else []
+    )
+
+
 def describe_model(source: Mapping[str, Any]) -> str:
     model, options = source.get("model"), source.get("options", {})
     given = ", ".join(
         f"{name.replace('_', '-')} {_option(v)}" for name, v in options.items() if v is not None
     )
-    return f"{model or 'an operator built in Python'}{': ' if given else ''}{given}"
+    return f"{model or 'an operator built in Python'}{': ' if given else ''}{given}" + (
+        f" ({source['read']})" if "read" in source else ""
+    )
 
 
 def describe_run(result: "Result") -> str:
@@ -86,7 +111,7 @@ def one_result(result: "Result") -> str:
         f"{result.status}: {result.particle_steps:.3g} particle steps "
         f"in {numbers.duration(result.iteration_seconds)} on {counted(result.ranks, 'rank')}"
     )
-    return "\n".join([describe_model(result.source), describe_run(result), work, "", *_layout(_rows(result))])
+    return _page(result, [describe_run(result), work], _rows(result))
 
 
 def one_solution(solution: "Solution") -> str:
@@ -95,7 +120,27 @@ def one_solution(solution: "Solution") -> str:
     work = (
         f"deterministic, {counted(solution.dimension, 'state')}, {counted(solution.iterations, 'iteration')}"
     )
-    return "\n".join([describe_model(solution.source), f"{work}; errors are bounds", "", *_layout(rows)])
+    return _page(solution, [f"{work}; errors are bounds"], rows)
+
+
+def _page(found: "Result | Solution", work: list[str], rows: Sequence[Row]) -> str:
+    averages = [
+        {
+            "expectation": printable(name),
+            "": f"λ{n + 1}",
+            "estimate": str(expectation(found, name, n)),
+            "reliable": _yes(reliable),
+        }
+        for name, each in found.expectations.items()
+        for n, reliable in enumerate(each.reliable)
+    ]
+    paragraphs = [
+        [describe_model(found.source), f"sector: {printable(found.sector)}", *work],
+        _layout(rows),
+        [console.spell(line, sys.stdout) for line in disagreements(found)],
+        _layout(averages) if averages else [],
+    ]
+    return "\n\n".join(filter(None, map("\n".join, paragraphs)))
 
 
 def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
@@ -105,11 +150,13 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     shared = {n: described[0].get(n) for n in names if len({entry.get(n) for entry in described}) == 1}
     varying = [name for name in names if name not in shared]
     settings = [name for name in ("method", "particles") if len({r.settings[name] for _, r in results}) > 1]
+    sectors = {result.sector for _, result in results}
     rows = [
         {
             "result": printable(path),
             **{name.replace("_", "-"): _option(entry.get(name)) for name in varying},
             **{name: str(result.settings[name]) for name in settings},
+            **({"sector": printable(result.sector)} if len(sectors) > 1 else {}),
             "n": str(n + 1),
             **_cells(eigenvalue(result, n)),
             "gap": str(gap(result, n)) if n else UNKNOWN,
@@ -119,10 +166,11 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
         for (path, result), entry in zip(results, described, strict=True)
         for n in range(len(result.eigenvalues))
     ]
-    title = (
-        [describe_model({"model": shared.pop("model"), "options": shared}), ""] if "model" in shared else []
-    )
-    return "\n".join([*title, *_layout(rows)])
+    title = [describe_model({"model": shared.pop("model"), "options": shared})] if "model" in shared else []
+    title += [f"sector: {printable(sectors.pop())}"] if len(sectors) == 1 else []
+    title += [""] * bool(title)
+    notes = [f"{printable(path)}: {line}" for path, result in results for line in disagreements(result)]
+    return "\n".join([*title, *_layout(rows), *[""] * bool(notes), *notes])
 
 
 def _rows(found: "Result | Solution") -> list[Row]:

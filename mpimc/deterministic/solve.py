@@ -170,6 +170,7 @@ def _solution(family: Family, found: _Found) -> Solution:
     describe, vectors = found.space.describe, found.pairs.vectors
     return Solution(
         source=family.source,
+        sector=family.sector_name,
         dimension=found.space.dimension,
         iterations=found.pairs.iterations,
         eigenvalues=values,

@@ -2,8 +2,8 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from mpimc.particles.random import Stream
 from mpimc.settings import Settings
 from mpimc.states.lookups import Groupings
 from mpimc.states.polynomials import Polynomial
+from mpimc.states.space import IndexSpace
 
 Product = Callable[[np.ndarray, np.ndarray], None]  # (vectors as rows, out)
+Measure = Callable[[np.ndarray], np.ndarray]  # vectors as rows -> their products with an observable
 Check = tuple[
     str, Callable[[], str]
 ]  # its name, and a function that says what it confirmed or raises InputError
@@ -36,6 +38,16 @@ class VectorSpace(NamedTuple):
     coarser: "VectorSpace | None" = None  # of a continuum: the same with half as many cells
 
 
+class LocalSum(Protocol):
+    """A sum of terms, in the basis in which the user wrote it."""
+
+    dtype: type
+    max_entries: int  # of a column; 1 if it is diagonal
+
+    def columns(self, states: np.ndarray) -> Iterator[Any]:
+        """Batches (first, ends, rows, values), each overwritten by the next. A column's diagonal is first."""
+
+
 class Observable(NamedTuple):
     centres: np.ndarray
     bins: Callable[[np.ndarray], np.ndarray]  # rows -> [0, n]: each one's bin, as a float
@@ -51,12 +63,14 @@ class Family(ABC, Generic[OwnTuning]):
     dtype: type = float
     symmetric = False  # whether its vector space is Hermitian
     takes_block_bits = False
+    sector_name = "the whole space"  # or in words, what a start and symmetries have narrowed it to
     buffers = 1.0  # how many times more memory its jump needs than one arrival for each particle
 
     # What a built-in model knows beyond its operator's keywords.
     closed_form: ClosedForm | None = None
     small: Operator | None = None  # stands in for it in checks
     sector_size: int | None = None  # how many states the start reaches
+    numbers_states = False  # whether results give a state of two-state sites as the number with those bits
     discretised: Callable[[int], Callable[..., np.ndarray]] | None = None  # cells -> a continuum's product
 
     _served: ClassVar[dict[type, type["Family"]]] = {}
@@ -101,6 +115,14 @@ class Family(ABC, Generic[OwnTuning]):
     @abstractmethod
     def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
         """The paper method's start, for the particles from global index `first`."""
+
+    def expectations(self) -> Mapping[str, LocalSum]:
+        """The sums of terms whose expectation values are wanted."""
+        return {}
+
+    def shown(self, states: np.ndarray) -> np.ndarray:
+        """States as a result gives them."""
+        return (IndexSpace(self.space.dimension, {}) if self.numbers_states else self.space).for_user(states)
 
     def observables(self) -> dict[str, Observable]:
         """What each eigenvector is projected on."""

@@ -5,7 +5,6 @@ and tidied here before SciPy sees it.
 """
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -21,6 +20,7 @@ import scipy.sparse
 
 from mpimc.errors import InputError
 from mpimc.memory import free_memory
+from mpimc.text import decode, plain
 
 _BYTES_PER_ROW = 100  # pointers, the diagonal, row sums and the choice of a start
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -127,16 +127,7 @@ def _other_format(raw: bytes, first_line: str) -> str:
 
 def _plain_text(raw: bytes) -> bytes:
     """UTF-8 with no byte-order mark, spaces between fields, and lines that end in a line feed."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        raw = raw.decode("utf-32").encode()
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16", "replace").encode()
-    elif raw.startswith((b"%\0", b"\0%")):
-        raw = raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace").encode()
-    text = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-    for typed, plain in (("\r\n", "\n"), ("\r", "\n"), ("\t", " "), ("\xa0", " "), ("\u2212", "-")):
-        text = text.replace(typed.encode(), plain.encode())
-    return text
+    return plain(decode(raw)).replace("\t", " ").encode()
 
 
 def _sizes(text: bytes, layout: str, symmetry: str) -> tuple[int, int, int]:

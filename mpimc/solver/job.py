@@ -151,7 +151,7 @@ class Job:
             if population is None:  # resumed, and ended where it was
                 population = self._population(number, scheme)
             states, weights = observables.sample_vectors(population, scheme.propagator, self._stream(number))
-            self._record.vectors = Vectors(self._family.space.for_user(states), weights)
+            self._record.vectors = Vectors(self._family.shown(states), weights)
         return True
 
     def _stream(self, number: int) -> Stream:

@@ -29,6 +29,7 @@ class Record:
     settings: Settings
     which: str
     closed_form: ClosedForm
+    sector: str = "that of the model or the start"  # format 1 does not name it
     tuning: Tuning | None = None
     runs: list[Run] = field(default_factory=list)
     particle_steps: int = 0
@@ -52,6 +53,7 @@ class Record:
             settings=settings,
             which=family.which,
             closed_form=known,
+            sector=family.sector_name,
         )
 
     @classmethod

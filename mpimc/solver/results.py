@@ -37,6 +37,7 @@ def result_of(record: Record) -> Result:
         return Result(
             status=record.status,
             source=record.source,
+            sector=record.sector,
             settings=asdict(settings),
             seed=settings.seed or 0,
             ranks=record.ranks,

@@ -14,7 +14,7 @@ from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.product import sparse_space
 from mpimc.families.sparse.propagator import SparsePropagator
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Check, VectorSpace, digest
+from mpimc.interface.family import Check, Family, VectorSpace, digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.tuning import Tuning
@@ -31,6 +31,7 @@ class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
         super().__init__(operator)
         self.which, self.shift = operator.which, operator.shift or 0.0
         self.dtype, self.symmetric = operator.dtype, operator.symmetric
+        self.sector_name = "what the start reaches"
 
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         return self.operator._neighbours(states)
@@ -71,6 +72,10 @@ class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
 
 
 class MatrixFamily(SparseFamily, serves=MatrixOperator):
+    def __init__(self, operator: MatrixOperator) -> None:
+        super().__init__(operator)
+        self.sector_name = Family.sector_name
+
     def _telling_arrays(self) -> list[np.ndarray]:
         return [self.operator._pointers, self.operator._rows, self.operator._matrix.data]
 

@@ -1,0 +1,107 @@
+"""Reads a sum of terms as OpenFermion prints it or saves it as text."""
+
+import cmath
+import functools
+import re
+from typing import NamedTuple
+
+from mpimc import text
+from mpimc.errors import InputError
+
+Factor = tuple[int, str]  # a site, and the name of a site operator
+
+_MOST_BYTES = 2**28
+_HEADER = re.compile(r'\s*"?(\w+)Operator:"?')
+_KINDS = {"Qubit": "qubits", "Ising": "qubits", "Fermion": "fermions", "Boson": "bosons"}
+_TERM = re.compile(r"([^\[\]]*)\[([^\[\]]*)\]")
+_FILLER = ' \t\n;,"+'  # between terms: OpenFermion's plus, and what a spreadsheet adds to a line
+_SAVE_AS_TEXT = "save it with openfermion.save_operator(operator, name, plain_text=True), or print it"
+
+
+class Written(NamedTuple):
+    """A term's last factor acts first. Where no term has a factor, `kind` is qubits."""
+
+    kind: str  # qubits, fermions or bosons
+    terms: list[tuple[complex, tuple[Factor, ...]]]
+
+    @property
+    def sites(self) -> int:
+        return 1 + max((site for _, factors in self.terms for site, _ in factors), default=0)
+
+
+def read_terms(path: str) -> Written:
+    raw = text.read_bytes(path, "terms file", _MOST_BYTES)
+    try:
+        return _terms(_content(raw))
+    except InputError as problem:
+        raise InputError(f"{path}: {problem}") from None
+
+
+def _content(raw: bytes) -> str:
+    """The text without its comments."""
+    if raw.startswith(b"\x89HDF"):
+        raise InputError(
+            "it is an HDF5 file; write one of its datasets, as HamLib stores them, to a text file"
+        )
+    content = text.plain(text.decode(raw))
+    if re.search(r"[\0-\x08]", content):  # Python's marshal format is not safe to load
+        raise InputError(f"it is not text, as OpenFermion's default .data file is not; {_SAVE_AS_TEXT}")
+    if "SparsePauliOp" in content:
+        raise InputError(
+            "Qiskit's printed SparsePauliOp loses digits and has qubit 0 on the right;"
+            " docs/models.md shows how to write it as OpenFermion's text"
+        )
+    return re.sub(r"#.*", "", content)
+
+
+def _terms(content: str) -> Written:
+    header = _HEADER.match(content)
+    if header and header[1] not in _KINDS:
+        raise InputError(f"it holds a {header[1]}Operator; mpimc reads those of qubits, fermions and bosons")
+    kind = _KINDS[header[1]] if header else "fermions" if "^" in content else "qubits"
+    terms, done = [], header.end() if header else 0
+    while term := _TERM.match(content, done):
+        try:
+            terms.append((_coefficient(term[1]), tuple(_factor(word, kind) for word in term[2].split())))
+        except ValueError as problem:
+            start = done + len(term[1]) - len(term[1].lstrip(_FILLER))
+            raise InputError(f"term {len(terms)}, {_place(content, start)}: {problem}") from None
+        done = term.end()
+    rest = content[done:].lstrip(_FILLER)
+    if not terms and rest.rstrip(_FILLER) in ("", "0"):
+        raise InputError("the operator is zero: it has no terms")
+    if rest:
+        place = _place(content, len(content) - len(rest))
+        raise InputError(f"{place} is not a term such as `-1.0 [Z0 Z1] +` or `0.5 [3^ 1] +`")
+    if "+" in content[done:]:
+        raise InputError("the file is truncated: it ends with a plus, and no term follows")
+    return Written(kind, terms)
+
+
+def _coefficient(written: str) -> complex:
+    """What stands between two terms: a plus or a minus, and a number unless that is 1."""
+    number = re.sub(r"np\.\w+|[ \t]", "", written.strip(' \t\n;,"*').lstrip(_FILLER)).replace(",", ".")
+    sign, number = (-1, number[1:].lstrip()) if re.match(r"-\s*(\(|$|-|\n)", number) else (1, number)
+    try:
+        value = sign * complex(number or 1)
+    except ValueError:
+        raise ValueError("its coefficient must be a number such as 0.5, 1e-05 or (0.5-2j)") from None
+    if not cmath.isfinite(value):
+        raise ValueError("its coefficient is not finite")
+    return value
+
+
+@functools.lru_cache(2**14)
+def _factor(word: str, kind: str) -> Factor:
+    if kind == "qubits":
+        if pauli := re.fullmatch(r"([XYZ])([0-9]{1,9})", word, re.IGNORECASE):
+            return int(pauli[2]), pauli[1].lower()
+        raise ValueError(f"{word!r} is not a Pauli matrix on a site, such as X0")
+    if ladder := re.fullmatch(r"([0-9]{1,9})(\^?)", word):
+        return int(ladder[1]), ("c" if kind == "fermions" else "b") + "+" * len(ladder[2])
+    raise ValueError(f"{word!r} is not an operator of {kind}, such as 3 or 3^")
+
+
+def _place(content: str, start: int) -> str:
+    number, line = content.count("\n", 0, start) + 1, content[start : start + 60].partition("\n")[0]
+    return f"line {number} ({line.strip()!r})"

@@ -1,0 +1,124 @@
+"""Finds the least image of a state under a group, and the amplitude of that image's symmetric vector."""
+
+import numpy as np
+
+from mpimc.compiled import inlined, kernel
+from mpimc.particles.bits import U64, popcount
+
+
+@inlined
+def _reordering_sign(state: np.ndarray, targets: np.ndarray, placed: np.ndarray) -> int:
+    """-1 for each pair of fermions that cross. Orbital i moves to targets[i]; other sites have -1 there."""
+    crossings = 0
+    for word in range(len(placed)):
+        placed[word] = 0
+    for word in range(len(placed)):
+        left = state[word]
+        while left:
+            target = np.int64(targets[64 * word + popcount(~left & (left - U64(1)))])
+            left &= left - U64(1)
+            if target < 0:
+                continue
+            crossings += popcount(placed[target >> 6] >> U64(target & 63))
+            for higher in range((target >> 6) + 1, len(placed)):
+                crossings += popcount(placed[higher])
+            placed[target >> 6] |= U64(1) << U64(target & 63)
+    return 1 - 2 * (crossings & 1)
+
+
+@inlined
+def _amplitude(
+    state: np.ndarray, elements: np.ndarray, characters: np.ndarray, orbitals: np.ndarray, scratch: np.ndarray
+) -> complex:
+    """sign × conj(χ) × √count for the elements that give the least image, or 0 where those cancel."""
+    total = characters[0] * 0
+    for element in elements:
+        sign = _reordering_sign(state, orbitals[element], scratch) if len(orbitals) else 1
+        total += sign * np.conj(characters[element])
+    if len(elements) == 1:
+        return total
+    return total / np.sqrt(len(elements)) if abs(total) > 0.5 else total * 0
+
+
+@kernel
+def fold_by_tables(
+    tables: np.ndarray,
+    characters: np.ndarray,
+    orbitals: np.ndarray,
+    states: np.ndarray,
+    images: np.ndarray,
+    elements: np.ndarray,
+    least: np.ndarray,
+    amplitudes: np.ndarray,
+) -> None:
+    """For states of one word. tables[byte, value, g] is that byte's part of the image under element g."""
+    order = len(images)
+    for n in range(len(states)):
+        state = states[n, 0]
+        part = tables[0, state & U64(255)]
+        for g in range(order):
+            images[g] = part[g]
+        for byte in range(1, len(tables)):
+            part = tables[byte, state >> U64(8 * byte) & U64(255)]
+            for g in range(order):
+                images[g] |= part[g]
+        best = ~U64(0)
+        for g in range(order):
+            best = min(best, images[g])
+        count, last = 0, 0
+        for g in range(order):
+            count += images[g] == best
+            last += g if images[g] == best else 0
+        elements[0] = last
+        if count > 1:  # rare, and the loop above vectorises only without this
+            count = 0
+            for g in range(order):
+                elements[count] = g
+                count += images[g] == best
+        amplitudes[n] = _amplitude(states[n], elements[:count], characters, orbitals, least[n])
+        least[n, 0] = best
+
+
+@kernel
+def fold_by_sites(
+    origins: np.ndarray,
+    new_states: np.ndarray,
+    site_bits: int,
+    characters: np.ndarray,
+    orbitals: np.ndarray,
+    states: np.ndarray,
+    digits: np.ndarray,
+    elements: np.ndarray,
+    least: np.ndarray,
+    amplitudes: np.ndarray,
+) -> None:
+    """For any states. From the highest site down, it keeps the elements that put the least digit there."""
+    mask = (U64(1) << U64(site_bits)) - U64(1)
+    for n in range(len(states)):
+        for site in range(len(digits)):
+            digits[site] = states[n, site * site_bits >> 6] >> U64(site * site_bits & 63) & mask
+        count = len(characters)
+        for g in range(count):
+            elements[g] = g
+        for site in range(len(digits) - 1, -1, -1):
+            lowest, kept = 256, 0
+            for g in elements[:count]:
+                digit = new_states[g, digits[origins[g, site]]]
+                if digit < lowest:
+                    lowest, kept = digit, 0
+                elements[kept] = g
+                kept += digit == lowest
+            count = kept
+        amplitudes[n] = _amplitude(states[n], elements[:count], characters, orbitals, least[n])
+        g = elements[0]
+        for word in range(least.shape[1]):
+            least[n, word] = 0
+        for site in range(len(digits)):
+            digit = new_states[g, digits[origins[g, site]]]
+            least[n, site * site_bits >> 6] |= U64(digit) << U64(site * site_bits & 63)
+
+
+@kernel
+def reordering_signs(states: np.ndarray, targets: np.ndarray, scratch: np.ndarray, signs: np.ndarray) -> None:
+    for n in range(len(states)):
+        signs[n] = _reordering_sign(states[n], targets, scratch)
