@@ -4,6 +4,7 @@
 #
 #   sbatch jobs/array.sbatch FOLDER_OR_FILE.toml ...
 #   sbatch jobs/array.sbatch jobs/sizes
+#   sbatch --array=2 jobs/array.sbatch jobs/sizes    # tries again the files that index 2 had
 #
 # Each job file names its own output. Submit from a shell in which mpimc works. To start the ranks with srun
 # in place of mpirun:
@@ -30,9 +31,25 @@ done
 ((${#files[@]})) || { echo "no job files; usage: sbatch array.sbatch FOLDER_OR_FILE.toml ..." >&2; exit 2; }
 read -ra launcher <<<"${MPIMC_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
 
-# Tasks are counted from the array's lowest index, so --array=1-8 works as --array=0-7 does.
-task=$((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN))
-tasks=$((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1))
+# A range of indices, such as 1-8 or 0-6:2, shares out all the files, and leaves a note of itself.
+# A lone index or a list is a retry. It goes by that note, or else by the default array above.
+note=.mpimc-array-$(realpath -m -- "${files[@]}" | cksum | cut -d ' ' -f 1)
+lowest=$SLURM_ARRAY_TASK_MIN step=${SLURM_ARRAY_TASK_STEP:-1}
+span=$((SLURM_ARRAY_TASK_MAX - lowest))
+tasks=${SLURM_ARRAY_TASK_COUNT:-$((span / step + 1))}
+if ((tasks > 1 && span == (tasks - 1) * step)); then
+    echo "$lowest $step $tasks" >"$note.$SLURM_ARRAY_TASK_ID" && mv -f "$note.$SLURM_ARRAY_TASK_ID" "$note"
+else
+    read -r lowest step tasks < <(cat "$note" 2>/dev/null || echo 0 1 4)
+fi
+array=$lowest-$((lowest + (tasks - 1) * step)):$step
+task=$(((SLURM_ARRAY_TASK_ID - lowest) / step))
+if ((task < 0 || task >= tasks || lowest + task * step != SLURM_ARRAY_TASK_ID)); then
+    echo "index $SLURM_ARRAY_TASK_ID is no retry of the array $array; give a range, such as 0-6:2" >&2
+    exit 2
+fi
+echo "index $SLURM_ARRAY_TASK_ID of the array $array takes share $((task + 1)) of $tasks of ${#files[@]} job files"
+
 requeue() {
     scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
     exit

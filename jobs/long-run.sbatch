@@ -27,38 +27,43 @@ read -ra launcher <<<"${MPIMC_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
 # One key of the result file's summary; nothing if there is no good file.
 stored() {
     [[ ! -e $output ]] ||
-        mpimc report "$output" --json 2>/dev/null | sed -nE "s/.*\"$1\": \"?([a-z0-9]+).*/\1/p" | head -n 1
+        mpimc report "$output" --json 2>/dev/null | sed -nE "s/.*\"$1\": \"?([a-z0-9.]+).*/\1/p" | head -n 1
 }
 
-# USR1 reaches only this shell, which passes it on. TERM means that Slurm is cancelling or preempting
-# the job: it tells the ranks itself, and requeues the job itself if it should.
-warned='' cancelled=''
-trap 'warned=yes' USR1
+# Grows with every step that is saved, the pilot's too.
+work() {
+    local seconds
+    seconds=$(stored iteration_seconds)
+    echo "${seconds:-0.0}"
+}
+
+# USR1 reaches only this shell. Launchers differ in what they do with it, and Intel's dies, so the ranks are
+# told through a file. TERM means that Slurm is cancelling or preempting the job: it tells the ranks itself,
+# and requeues the job itself if it should.
+stop=$(realpath -m -- "$output").stop
+cancelled=''
+rm -f -- "$stop"
+trap 'touch -- "$stop"' USR1
 trap 'cancelled=yes' TERM
 
-steps_before=$(stored particle_steps)
+work_before=$(work)
 # Told the time that is left, mpimc stops earlier than the signal if its iterations or checkpoints are slow.
 walltime=$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %L | grep -E '^[0-9:-]+$')
 
 "${launcher[@]}" mpimc run "$@" --output "$output" --resume ${walltime:+--walltime "$walltime"} &
 ranks=$!
-lock=$(realpath -m -- "$output").lock
 while kill -0 "$ranks" 2>/dev/null; do
-    # The signal would kill ranks that are still starting. Once they hold the lock, they are ready for it.
-    if [[ -n $warned && -e $lock ]]; then
-        kill -USR1 "$ranks"
-        warned=''
-    fi
-    sleep 0.5 &
-    wait $! # unlike sleep, this ends when a signal comes
+    wait "$ranks" # ends early when a signal comes
 done
 wait "$ranks"
 status=$?
+trap '' USR1
+rm -f -- "$stop"
 
 # The file decides, because a launcher can return 0 after its ranks have died.
 if [[ $(stored status) == complete ]]; then
     exit "$status"
-elif [[ -z $cancelled && $(stored particle_steps) != "$steps_before" ]]; then
+elif [[ -z $cancelled && $(work) != "$work_before" ]]; then
     echo "$output is not finished; requeueing job $SLURM_JOB_ID"
     scontrol requeue "$SLURM_JOB_ID"
 else

@@ -4,27 +4,27 @@ import contextlib
 import dataclasses
 import os
 import secrets
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mpimc import models
 from mpimc.errors import InputError
 from mpimc.interface.family import Family, family_of
 from mpimc.interface.operator import Operator, require_function
-from mpimc.parallel import launch
+from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
 from mpimc.result import Result
 from mpimc.settings import Settings
-from mpimc.solver import planning, results
-from mpimc.solver.job import Job, ProgressCallback
+from mpimc.solver import planning, results, stopping
+from mpimc.solver.job import Job
 from mpimc.solver.record import Record
-from mpimc.solver.stopping import catching_signals
+from mpimc.solver.session import one_thread, shared_result, together
+from mpimc.solver.supervisor import ProgressCallback, Supervisor
 from mpimc.storage.main_file import read_tree
-from mpimc.storage.output import Mode, Output
+from mpimc.storage.output import Output
+from mpimc.storage.paths import Mode, Paths
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -57,29 +57,36 @@ def solve(
     comm:             an mpi4py communicator, by default all ranks. Each calls solve, and gets the Result.
     progress:         called on rank 0 after every iteration.
 
-    Ctrl-C, SIGTERM and SIGUSR1 end the run early, with status "stopped".
+    Ctrl-C, SIGTERM and SIGUSR1 end the run early, with status "stopped". After SIGTERM the process may still
+    resume that run, but exits if it starts any other. Ranks other than 0 get a long `series` empty.
 
     >>> import mpimc
     >>> result = mpimc.solve(mpimc.model("ising2d", size=8), particles=2000, iterations=400, seed=1)
     >>> result.gaps.round(2), result.reliable
     (array([0.1]), array([ True,  True]))
     """
-    chosen = Settings.from_mapping(settings)
-    require_function("progress", progress, optional=True)
-    family = family_of(operator)
-    _require_solvable(family, chosen)
-    with _together(comm) as team:
+    started = stopping.start_time()
+
+    def checked() -> tuple[Settings, Family]:
+        chosen, family = Settings.from_mapping(settings), family_of(operator)
+        require_function("progress", progress, optional=True)
+        _require_solvable(family, chosen)
+        return chosen, family
+
+    with together(comm, settings.get("output"), resuming=False) as team:
+        chosen, family = team.each(checked)
+        _require_one_problem(team, "solve", family, dataclasses.asdict(chosen))
         seed = team.broadcast(secrets.randbits(53) if chosen.seed is None else chosen.seed)
         particles = chosen.particles or planning.default_particles(chosen)
         free = chosen.particles is None and chosen.target_error is not None and chosen.method != "paper"
         chosen = dataclasses.replace(chosen, seed=seed, particles=particles)
         planning.require_memory(family, particles, max(chosen.eigenpairs, 2), team)
-        record = team.on_root(lambda: Record.new(family, chosen))
+        record = team.each(lambda: Record.new(family, chosen))
         record.particles_are_free = free
         mode: Mode = "overwrite" if chosen.overwrite else "create"
         opened = contextlib.nullcontext() if chosen.output is None else Output(chosen.output, team, mode)
         with opened as output:
-            return _finish(Job(family, record, team, output, progress).work(), team)
+            return Job(family, record, team, Supervisor(record, team, output, progress, started)).work()
 
 
 def resume(
@@ -103,28 +110,32 @@ def resume(
     >>> mpimc.resume("short.h5", iterations=80).iterations
     80
     """
-    require_function("progress", progress, optional=True)
+    started = stopping.start_time()
     wishes = {"iterations": iterations, "target_error": target_error, "checkpoint_every": checkpoint_every}
     changes: dict[str, Any] = {name: value for name, value in wishes.items() if value is not None}
     changes |= {"output": os.fspath(path), "walltime": walltime}
-    with _together(comm) as team:
-        # A finished run needs neither the lock nor its operator.
-        if finished := team.on_root(lambda: _if_finished(path, operator, changes)):
-            return finished
+
+    def checked() -> Family | None:
+        require_function("progress", progress, optional=True)
+        return None if operator is None else family_of(operator)
+
+    def read() -> Record:
+        record = _changed(_read(path), changes)
+        if family is not None:
+            _require_same(family, record, path)
+        return record
+
+    with together(comm, path, resuming=True) as team:
+        family = team.each(checked)
+        _require_one_problem(team, "resume", family, changes)
+        record = team.on_root(read, Record.without_series)
+        if record.status == "complete":  # it needs neither the lock nor its operator
+            return shared_result(team, lambda: results.result_of(record))
         with Output(path, team, "continue") as output:
-            whole: list[Record] = []
-
-            def read() -> Record:
-                whole.append(_changed(Record.read(read_tree(path)), changes))
-                return whole[0].without_series()
-
-            shared = team.on_root(read)
-            record = whole[0] if whole else shared
-            if operator is None:
-                operator = _rebuild(record, path, team)
-            team.on_root(lambda: _require_same(operator, record, path))
-            planning.require_memory(family_of(operator), record.settings.particles or 0, 2, team)
-            return _finish(Job(family_of(operator), record, team, output, progress).work(), team)
+            record = team.on_root(read, Record.without_series)  # a job may have written it meanwhile
+            chosen = family or team.each(lambda: _rebuilt(record, path))
+            planning.require_memory(chosen, record.settings.particles or 0, 2, team)
+            return Job(chosen, record, team, Supervisor(record, team, output, progress, started)).work()
 
 
 def load(path: FileName) -> Result:
@@ -135,22 +146,33 @@ def load(path: FileName) -> Result:
     >>> mpimc.load("kept.h5").status
     'complete'
     """
-    with threadpool_limits(1):
-        return results.result_of(Record.read(read_tree(path)))
+    with one_thread():
+        return results.result_of(_read(path))
 
 
-@contextlib.contextmanager
-def _together(comm: Any) -> Iterator[Team]:
-    """Collective. One BLAS thread: more would multiply by ranks, and their number changes the rounding."""
-    with catching_signals(), threadpool_limits(1):
-        team = launch.world(comm)
-        with contextlib.closing(team), launch.ending_together(team):
-            yield team
+def _read(path: FileName) -> Record:
+    try:
+        return Record.read(read_tree(path))
+    except InputError as problem:
+        if os.path.isfile(previous := Paths.of(path).previous):
+            raise InputError(
+                f"{problem}; to go on from the checkpoint before, copy {previous} there"
+            ) from None
+        raise
 
 
-def _finish(record: Record, team: Team) -> Result:
-    """Collective."""
-    return team.on_root(lambda: results.result_of(record))
+def _require_one_problem(team: Team, call: str, family: Family | None, settings: dict[str, Any]) -> None:
+    """Collective. Only the walltime may differ, since each rank may have read it off its own clock."""
+
+    def facts() -> dict[str, Any]:
+        known = {"call": call} | settings | {"walltime": None}
+        if family is not None:
+            known |= {"model": family.source.get("model")} | family.source.get("options", {}) | {"file": None}
+            known |= {"operator": family.fingerprint(), "histograms": sorted(family.observables())}
+        return known
+
+    if team.size > 1:
+        require_agreement(team, team.each(facts))
 
 
 def _require_solvable(family: Family, settings: Settings) -> None:
@@ -188,37 +210,18 @@ def _changed(record: Record, changes: dict[str, Any]) -> Record:
     return dataclasses.replace(record, settings=after, status="stopped")
 
 
-def _if_finished(path: FileName, operator: Operator | None, changes: dict[str, Any]) -> Result | None:
-    record = _changed(Record.read(read_tree(path)), changes)
-    if record.status != "complete":
-        return None
-    if operator is not None:
-        _require_same(operator, record, path)
-    return results.result_of(record)
+def _rebuilt(record: Record, path: FileName) -> Family:
+    if not record.source:
+        raise InputError(f"{path} was run from Python; continue it there, with mpimc.resume(path, operator)")
+    family = family_of(models.rebuild(record.source, Path(path).parent))
+    _require_same(family, record, path)
+    return family
 
 
-def _rebuild(record: Record, path: FileName, team: Team) -> Operator:
-    """Collective. Each rank builds its own."""
-    built: list[Operator] = []
-
-    def build() -> None:
-        if not record.source:
-            raise InputError(
-                f"{path} was run from Python; continue it there, with mpimc.resume(path, operator)"
-            )
-        built.append(models.rebuild(record.source, Path(path).parent))
-
-    team.on_each(build)
-    return built[0]
-
-
-def _require_same(operator: Operator, record: Record, path: FileName) -> None:
-    if not isinstance(operator, Operator) or family_of(operator).fingerprint() != record.fingerprint:
+def _require_same(family: Family, record: Record, path: FileName) -> None:
+    if family.fingerprint() != record.fingerprint:
         raise InputError(f"this is not the operator that {path} was started with")
-    given, stored = (
-        {name: o.centres for name, o in family_of(operator).observables().items()},
-        record.histograms,
-    )
+    given, stored = {name: o.centres for name, o in family.observables().items()}, record.histograms
     if given.keys() != stored.keys() or not all(
         len(centres) == len(stored[name]) and np.allclose(centres, stored[name], equal_nan=True)
         for name, centres in given.items()

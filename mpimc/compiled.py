@@ -3,17 +3,20 @@
 numba's own cache misses edits to callees in other files, keeps an index that concurrent writers corrupt,
 and raises where nothing is writable. Here each compiled signature is one checksummed file, named by a hash
 of all the source that went into it and renamed into place. A file that cannot be read or written only
-costs a compilation.
+costs a compilation. The first process to miss an entry compiles it, and the others wait for its file.
 """
 
 import contextlib
+import fcntl
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import sys
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,6 +30,9 @@ Kernel = Callable[..., Any]
 # Kernels never allocate, so they need no reference counts; division by zero gives inf, not a branch.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _DIGEST_BYTES = 32
+PATIENCE_SECONDS = 60.0  # for another process's compilation of one kernel; it may be frozen, or its node dead
+_POLL_SECONDS = 0.02
+_log = logging.getLogger("mpimc")
 
 
 def cache_folder() -> Path:
@@ -70,9 +76,43 @@ def _source_digest(function: Any) -> str:
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
 
 
+@contextlib.contextmanager
+def _turn_to_compile(entry: Path) -> Iterator[None]:
+    """Waits while another process compiles this entry. Without locks or a writable folder, nobody waits."""
+    path, deadline = entry.with_suffix(".lock"), time.monotonic() + PATIENCE_SECONDS
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = held.enter_context(path.open("ab"))
+            held.callback(_remove, path)
+            while time.monotonic() < deadline:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(_POLL_SECONDS)
+                if _stored(entry) is not None:  # thousands of ranks need not each take the lock in turn
+                    break
+        yield
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _stored(entry: Path) -> bytes | None:
+    try:
+        contents = entry.read_bytes()
+    except OSError:
+        return None
+    digest, payload = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == digest else None
+
+
 class _SharedCache(caching.NullCache):
     def __init__(self, function: Kernel) -> None:
         self._function = function
+        self.turn = contextlib.ExitStack()  # from a miss to the end of its compilation
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         toolchain = (sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
@@ -81,12 +121,16 @@ class _SharedCache(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            stored = self._path(signature, context.codegen()).read_bytes()
-        except OSError:
+            entry = self._path(signature, context.codegen())
+        except OSError:  # the source is not a file
             return None
-        digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if hashlib.sha256(payload).digest() != digest:
-            return None
+        if (payload := _stored(entry)) is None:
+            _log.info(
+                "compiling kernels for this kind of problem; later runs load them from %s", entry.parent
+            )
+            self.turn.enter_context(_turn_to_compile(entry))
+            if (payload := _stored(entry)) is None:
+                return None
         # numba's own cache first imports all its implementations. Finished kernels need none of them.
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
@@ -94,7 +138,6 @@ class _SharedCache(caching.NullCache):
         payload = serialize.dumps(compiled._reduce())
         with contextlib.suppress(OSError):
             path = self._path(signature, compiled.codegen)
-            path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_suffix(f".{uuid.uuid4().hex}")
             try:
                 partial.write_bytes(hashlib.sha256(payload).digest() + payload)
@@ -107,7 +150,14 @@ def kernel(function: Kernel) -> Kernel:
     """Compiles a function that is called from Python. It must not allocate arrays."""
     _note_source(function)
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _SharedCache(function)
+    dispatcher._cache = cache = _SharedCache(function)
+    load_or_compile = dispatcher.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        with cache.turn:
+            return load_or_compile(signature)
+
+    dispatcher.compile = compile_in_turn
     return dispatcher
 
 

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Before NumPy loads: the tests already run side by side.
@@ -18,3 +19,9 @@ def pytest_ignore_collect(collection_path, config):
     if collection_path == Path(__file__).parent / "mpi" and not config.getoption("with_mpi"):
         return True
     return None
+
+
+@pytest.fixture(autouse=True)
+def _never_told_to_end(monkeypatch):
+    """After SIGTERM a process starts no other run, and one test's signal must not reach the next."""
+    monkeypatch.setattr("mpimc.solver.stopping._terminated", [])

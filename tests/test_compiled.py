@@ -55,8 +55,9 @@ def run(tmp_path):
     return lines
 
 
-def test_ranks_fill_a_cold_cache_together_and_a_damaged_entry_is_compiled_again(run, tmp_path):
-    assert [line.partition(" compiled")[0] for line in run(ranks=3)] == ["[2, 2, 3, 3]"] * 3
+def test_ranks_compile_each_kernel_once_and_a_damaged_entry_is_compiled_again(run, tmp_path):
+    values, compiled = zip(*(line.split(" compiled ") for line in run(ranks=3)), strict=True)
+    assert (set(values), sum(map(int, compiled))) == ({"[2, 2, 3, 3]"}, 4)
     entries = sorted((tmp_path / "cache").iterdir())
     assert len(entries) == 4
     entries[0].write_bytes(entries[0].read_bytes()[:-100])

@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import mpimc
-from mpimc.cli import console, jobs, progress, report, tables
-from mpimc.cli.arguments import COMMANDS, Request
+from mpimc.cli import console, jobs, notes, progress, report, tables
+from mpimc.cli.arguments import COMMANDS, Request, dashed
 from mpimc.errors import InputError, RunError
 from mpimc.parallel import launch
+from mpimc.parallel.failure import ending_together
 from mpimc.settings import Settings
 from mpimc.solver.stopping import catch_signals_early
 
@@ -41,14 +42,14 @@ def perform(request: Request) -> Exit:
 
 
 def _run(request: Request) -> Exit:
-    with _all_ranks() as team:
+    with _all_ranks(request) as team:
         job = team.on_root(lambda: jobs.gather(request))
         output = job.settings.get("output", "")
         _load_the_solver()
         from mpimc.interface.family import family_of
 
         with console.prints_diverted(), progress.reporter(team.size) as show:
-            operator = mpimc.model(job.model, **job.options)
+            operator = team.each(lambda: mpimc.model(job.model, **job.options))
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
             if job.resume and team.on_root(lambda: os.path.exists(output)):
                 team.on_root(lambda: jobs.require_same(job, family_of(operator).source, mpimc.load(output)))
@@ -64,7 +65,7 @@ def _resume(request: Request) -> Exit:
     changes = {name: value for name, value in request.values.items() if name != "json"}
     checked = Settings.from_mapping({"output": path, **changes})
     _load_the_solver()
-    with _all_ranks() as team, console.prints_diverted(), progress.reporter(team.size) as show:
+    with _all_ranks(request) as team, console.prints_diverted(), progress.reporter(team.size) as show:
         result = mpimc.resume(path, progress=show, **{name: getattr(checked, name) for name in changes})
     return _conclude(result, path, request, speaks=team.rank == 0)
 
@@ -81,15 +82,20 @@ def _load_the_solver() -> None:
 
 
 @contextlib.contextmanager
-def _all_ranks() -> Iterator["Team"]:
+def _all_ranks(request: Request) -> Iterator["Team"]:
+    from mpimc.parallel.agreement import require_agreement
+
     team = launch.world()
-    with contextlib.closing(team), launch.ending_together(team):
+    with contextlib.closing(team), ending_together(team), notes.shown(speaks=team.rank == 0):
+        flags = {dashed(name): value for name, value in request.values.items() if name != "walltime"}
+        require_agreement(team, {"command": request.command, "arguments": " ".join(request.operands)} | flags)
         try:
             yield team
-        except KeyboardInterrupt:  # not an Exception, so it would leave the other ranks waiting
-            raise RunError("interrupted") from None
-        except MemoryError:
-            raise RunError("out of memory; use fewer particles or more nodes") from None
+        except (KeyboardInterrupt, MemoryError) as problem:
+            full = "out of memory; use fewer particles or more nodes"
+            explained = RunError(full if isinstance(problem, MemoryError) else "interrupted")
+            explained._on_every_rank = getattr(problem, "_on_every_rank", False)
+            raise explained from None
 
 
 def _conclude(result: "Result", output: str, request: Request, *, speaks: bool) -> Exit:

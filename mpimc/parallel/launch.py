@@ -1,39 +1,56 @@
-"""Finds the job's ranks, checks that they see each other, and ends them all when one fails."""
+"""Finds the job's ranks, and checks that they see each other."""
 
-import contextlib
 import os
 import sys
-import time
-import traceback
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from mpimc.errors import InputError, RunError
+from mpimc.errors import InputError
 
 if TYPE_CHECKING:
     from mpimc.parallel.team import Team
 
 # (task count, rank) as each launcher sets them. SLURM_NTASKS is not here: a batch shell has it too.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
+_OPEN_MPI = ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
+_PMI = ("PMI_SIZE", "PMI_RANK")
+_MVAPICH = ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK")
+_SRUN = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
+# Other launchers leave one of these, and only MPI can tell how many tasks there are.
+_UNCOUNTED = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PMI_FD", "PALS_RANKID", "ALPS_APP_PE")
+_IMPORTED_BY = os.getpid()
 
 
-def _launched_as() -> tuple[int, int]:
-    for count, rank in _LAUNCHERS:
-        if count.startswith("SLURM") and _typed_into_a_slurm_shell():
-            continue
+def _launched_as() -> tuple[int | None, int]:
+    """(task count, rank). The count is None where a launcher has not told it."""
+    if is_a_worker():
+        return 1, 0
+    typed = _typed_into_a_slurm_shell()
+    launchers = [_OPEN_MPI, _PMI, _MVAPICH, _SRUN]
+    if typed:  # srun's variables are the shell's; MPICH's and Intel's mpirun add one to their own
+        launchers = [_OPEN_MPI, _MVAPICH] + [_PMI] * ("MPI_LOCALNRANKS" in os.environ)
+    for count, rank in launchers:
         if os.environ.get(count, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[count]), int(os.environ[rank])
-    return 1, 0
+    return None if not typed and any(name in os.environ for name in _UNCOUNTED) else 1, 0
+
+
+def is_a_worker() -> bool:
+    """A forked child, or a process of a pool, inherits a task's variables but not its place in the job."""
+    pools = sys.modules.get("multiprocessing")
+    return os.getpid() != _IMPORTED_BY or (pools is not None and pools.parent_process() is not None)
 
 
 def _typed_into_a_slurm_shell() -> bool:
     """After `srun -n 4 --pty bash` the shell is the task, and a command in it runs once."""
-    return "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
+        return False
+    import psutil
+
+    try:  # the tasks of an srun that is typed there inherit the variable, but have no terminal
+        process = psutil.Process(int(task))
+        return process.terminal() is not None or psutil.Process(process.ppid()).name() != "slurmstepd"
+    except (psutil.Error, ValueError):
+        return True
 
 
 def launcher_rank() -> int:
@@ -53,21 +70,21 @@ def world(communicator: Any = None) -> "Team":
 
 
 def _world_communicator() -> Any:
+    """A single task leaves MPI alone, since a launcher lets it start only once."""
     tasks, _ = _launched_as()
-    launched = tasks > 1 or any(name.startswith(("PMIX_RANK", "PMI_", "ALPS_APP_PE")) for name in os.environ)
-    if not launched and "mpi4py.MPI" not in sys.modules:
+    if is_a_worker() or (tasks == 1 and not _mpi_is_running()):
         return None
     _yield_if_oversubscribed()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as problem:
-        if tasks == 1:
+        if tasks is None:
             return None
         raise InputError(
             f"started as {tasks} tasks, but no MPI library loads ({str(problem).splitlines()[0]}); "
             "load your cluster's MPI module, set MPI4PY_LIBMPI, or install mpimc with its mpich extra"
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1 < tasks:
+    if MPI.COMM_WORLD.Get_size() == 1 < (tasks or 1):
         raise InputError(
             f"started as {tasks} tasks that cannot see each other: the launcher does not match the MPI "
             "library; use that library's own mpirun, or srun --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)"
@@ -75,29 +92,12 @@ def _world_communicator() -> Any:
     return MPI.COMM_WORLD
 
 
+def _mpi_is_running() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+
+
 def _yield_if_oversubscribed() -> None:
     """MPICH's ranks spin while they wait, which starves the others if they outnumber the cores."""
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-
-
-@contextlib.contextmanager
-def ending_together(team: "Team") -> Iterator[None]:
-    """An exception on some ranks would hang the others, so it prints one message and aborts the job.
-
-    On a single rank, or if every rank is known to have it, the exception passes through.
-    """
-    try:
-        yield
-    except BaseException as problem:  # sys.exit in a callback, too
-        if team.size == 1 or getattr(problem, "_on_every_rank", False):
-            raise
-        # Often many ranks fail alike. The lowest speaks first, and its abort silences the rest.
-        time.sleep(0.5 * min(team.rank, 1) + 0.25 * min(team.rank.bit_length(), 12))
-        explained = isinstance(problem, InputError | RunError)
-        sys.stderr.write(f"mpimc: error: {problem}\n" if explained else traceback.format_exc())
-        sys.stderr.flush()
-        time.sleep(0.05)  # lets the launcher forward the message
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice of the abort adds nothing
-        team.abort(2 if isinstance(problem, InputError) else 1)
-        raise

@@ -1,11 +1,13 @@
 """The ranks of one job, and the few collective operations that mpimc needs. Every method is collective."""
 
+import pickle
+import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mpimc.errors import InputError, RunError
+from mpimc.parallel import failure
 from mpimc.parallel.profile import Profile
 
 T = TypeVar("T")
@@ -13,6 +15,8 @@ T = TypeVar("T")
 # An exchange goes in rounds, so that no count nears 2**31 and few requests are open at once.
 MESSAGE_WORDS = 2**26
 PEERS_PER_ROUND = 32
+# MPI spins while it waits. Outside the loop a rank sleeps instead, for this share of its wait so far.
+_NAP_SHARE, _LONGEST_NAP_SECONDS = 0.1, 0.01
 
 
 class Team:
@@ -57,26 +61,42 @@ class Team:
     def close(self) -> None:
         """Gives back what the team took from MPI."""
 
-    def on_root(self, function: Callable[[], T]) -> T:
-        """Calls the function on rank 0. Every rank gets its result, or its InputError or RunError."""
-        return _result(self.broadcast(_attempt(function) if self.rank == 0 else None))
+    def on_root(self, function: Callable[[], T], abridged: Callable[[T], T] | None = None) -> T:
+        """Calls the function on rank 0. Every rank gets its exception, or its result, perhaps abridged."""
+        if self.rank:
+            return _result(self.broadcast(None), None)
+        outcome, own = _attempt(function)
+        self.broadcast(abridged(outcome) if abridged and own is None else outcome)
+        return _result(outcome, own)
+
+    def each(self, function: Callable[[], T]) -> T:
+        """Calls the function everywhere. Every rank gets its own result, or the lowest rank's exception."""
+        kept: list[T] = []
+        self.on_each(lambda: kept.append(function()))
+        return kept[0]
 
     def on_each(self, function: Callable[[], T]) -> list[T]:
-        """Calls the function everywhere. Every rank gets all results, or the first InputError or RunError."""
-        return [_result(outcome) for outcome in self.gather_all(_attempt(function))]
+        """Calls the function everywhere. Every rank gets all results, or the lowest rank's exception."""
+        ours, own = _attempt(function)
+        outcomes = enumerate(self.gather_all(ours))
+        return [_result(outcome, own if rank == self.rank else None) for rank, outcome in outcomes]
 
 
-def _attempt(function: Callable[[], Any]) -> Any:
+class _Raised(NamedTuple):
+    problem: BaseException
+
+
+def _attempt(function: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+    """The outcome to send, and the exception itself, which has its traceback."""
     try:
-        return function()
-    except (InputError, RunError) as problem:
-        return problem
+        return function(), None
+    except BaseException as problem:
+        return _Raised(failure.portable(problem)), problem
 
 
-def _result(outcome: Any) -> Any:
-    if isinstance(outcome, InputError | RunError):
-        outcome._on_every_rank = True
-        raise outcome
+def _result(outcome: Any, own: BaseException | None) -> Any:
+    if isinstance(outcome, _Raised):
+        raise failure.on_every_rank(outcome.problem if own is None else own)
     return outcome
 
 
@@ -130,9 +150,16 @@ class MpiTeam(Team):
                 self._mpi.Request.Waitall(requests)
 
     def broadcast(self, value: T) -> T:
-        return self._comm.bcast(value)
+        sent = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == 0 else b""
+        size = np.array([len(sent)], np.int64)
+        _doze_until(self._comm.Ibcast(size))
+        message = memoryview(sent if self.rank == 0 else bytearray(int(size[0])))
+        for first in range(0, len(message), 8 * MESSAGE_WORDS):
+            self._comm.Bcast(message[first : first + 8 * MESSAGE_WORDS])
+        return value if self.rank == 0 else pickle.loads(message)
 
     def gather_all(self, value: T) -> list[T]:
+        _doze_until(self._comm.Ibarrier())
         return self._comm.allgather(value)
 
     def abort(self, status: int) -> None:
@@ -140,6 +167,12 @@ class MpiTeam(Team):
 
     def close(self) -> None:
         self._comm.Free()
+
+
+def _doze_until(request: Any) -> None:
+    began = time.monotonic()
+    while not request.Test():
+        time.sleep(min(_NAP_SHARE * (time.monotonic() - began), _LONGEST_NAP_SECONDS))
 
 
 def _rounds(

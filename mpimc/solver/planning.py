@@ -109,11 +109,11 @@ def require_memory(family: Family, particles: int, vectors: int, team: Team) -> 
     hosts = team.gather_all(socket.gethostname())
 
     def check() -> None:
-        needed, free = per_rank * hosts.count(hosts[team.rank]), free_memory()
-        if needed > free:
+        sharers = hosts.count(hosts[team.rank])
+        if per_rank > (free := free_memory(sharers)):
             raise InputError(
-                f"{particles:.3g} particles need {needed / 1e9:.3g} GB of memory on one node, which has "
-                f"{free / 1e9:.3g} GB free; use fewer particles or more nodes"
+                f"{particles:.3g} particles need {per_rank * sharers / 1e9:.3g} GB of memory on one node, "
+                f"where this job has {free * sharers / 1e9:.3g} GB free; use fewer particles or more nodes"
             )
 
     team.on_each(check)

@@ -58,6 +58,7 @@ class Record:
 
     @classmethod
     def read(cls, tree: Tree) -> "Record":
+        tree = {key: value for key, value in tree.items() if key != "estimates"}  # they are made afresh
         return from_tree(cls, tree | {"vectors": Vectors(**tree["vectors"]) if "vectors" in tree else None})
 
     def stored(self) -> Tree:

@@ -1,8 +1,10 @@
 """When to checkpoint and when to stop: signals and the clock. It imports nothing heavy."""
 
 import atexit
+import collections
 import contextlib
 import math
+import os
 import signal
 import threading
 import time
@@ -10,8 +12,13 @@ from collections.abc import Iterator
 from types import FrameType
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_RECENT_STEPS = 3  # their median ignores one slow step
+_REHEARSAL = 0.75  # of the walltime: a checkpoint then shows how long the last one will take
+_CHECKPOINT_ALLOWANCE = 1.5  # for a longer series and a busier disk than at the checkpoint before
+
 _received: list[int] = []
 _process_started: list[float] = []
+_terminated: list[str | None] = []  # the outputs of the runs that SIGTERM has stopped
 
 
 def _remember(number: int, _: FrameType | None) -> None:
@@ -31,43 +38,66 @@ def catch_signals_early() -> None:
 
 
 @contextlib.contextmanager
-def catching_signals() -> Iterator[None]:
+def catching_signals(output: str | None) -> Iterator[None]:
+    """Signals only stop the run that writes `output`, but SIGTERM is not forgotten: see `forbids`."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, _remember) for number in _SIGNALS if in_main_thread}
     try:
         yield
     finally:
-        _received.clear()
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if got_sigterm():
+            _terminated.append(output and os.path.realpath(output))
+        _received.clear()
+
+
+def got_sigterm() -> bool:
+    return signal.SIGTERM in _received
+
+
+def share_sigterm() -> None:
+    """Another rank got it, and this one must act alike."""
+    _received.append(signal.SIGTERM)
+
+
+def forbids(resumed: str | None) -> bool:
+    """A process that was told to end may only resume the run that this stopped. None is a new run."""
+    return bool(_terminated) and (resumed is None or os.path.realpath(resumed) not in _terminated)
+
+
+def start_time() -> float:
+    """From when the walltime of a job that begins now counts."""
+    return _process_started.pop() if _process_started else time.monotonic()
 
 
 def _exit_seconds(walltime: float) -> float:
-    """Set aside for the last estimates, the exit, and a batch script that has yet to requeue its job."""
+    """Set aside for the exit, and for a batch script that has yet to requeue its job."""
     return min(0.2 * walltime, 1 + 0.05 * walltime, 60)
 
 
 class Clock:
     """One rank's view. The ranks act only on what they have agreed."""
 
-    def __init__(self, walltime: float | None, checkpoint_every: float) -> None:
-        now = time.monotonic()
-        started = _process_started.pop() if _process_started else now
+    def __init__(self, started: float, walltime: float | None, checkpoint_every: float) -> None:
         self._deadline = math.inf if walltime is None else started + walltime - _exit_seconds(walltime)
+        self._rehearsal = math.inf if walltime is None else started + _REHEARSAL * walltime
         self._interval = checkpoint_every
-        self._last_checkpoint = now
-        self._step_seconds = 0.0
+        self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = 0.0
+        self._steps: collections.deque[float] = collections.deque(maxlen=_RECENT_STEPS)
 
     def note_step(self, seconds: float) -> None:
-        """Keeps the slowest recent step. Start-up is not one, or a short job would stop at once."""
-        self._step_seconds = max(seconds, 0.5 * self._step_seconds)
+        """A job's first step also touches fresh memory and opens connections, so it counts half."""
+        self._steps.append(seconds if self._steps else seconds / 2)
 
     def wishes(self) -> tuple[bool, bool]:
         """(stop, checkpoint)"""
         now = time.monotonic()
-        needed = self._step_seconds + max(2 * self._checkpoint_seconds, 3 * self._step_seconds)
-        return bool(_received) or now + needed > self._deadline, now > self._last_checkpoint + self._interval
+        step = sorted(self._steps)[(len(self._steps) - 1) // 2] if self._steps else 0.0
+        late = now + step + _CHECKPOINT_ALLOWANCE * self._checkpoint_seconds > self._deadline
+        due = now > self._last_checkpoint + self._interval or now > self._rehearsal > self._last_checkpoint
+        return bool(_received) or late, due
 
     @contextlib.contextmanager
     def checkpointing(self) -> Iterator[None]:

@@ -1,12 +1,14 @@
 """Keeps two jobs from writing one output, without letting a dead job keep out its successor.
 
-flock does both where it works. Some NFS and Lustre mounts lack it, and some honour it only within a node,
-so the lock file also names its owner, who touches it every few seconds. An owner on this node is looked up
-among the processes; one on another node is dead once the file has stayed untouched for a whole lease.
-A job that was only frozen for that long finds out before it writes again, through `is_held`.
+flock does both where it works. Some NFS and Lustre mounts lack it, some honour it only within a node, and
+NFSv3 keeps a crashed client's until that client reboots. So the lock file also names its owner, who touches
+it every few seconds. An owner on this node is looked up among the processes; any other is dead once the file
+has stayed untouched for a whole lease. A job that was only frozen for that long finds out before it writes
+again, through `is_held`.
 """
 
 import contextlib
+import enum
 import fcntl
 import os
 import secrets
@@ -23,6 +25,7 @@ from mpimc.storage import durable
 
 HEARTBEAT_SECONDS = 2.0
 LEASE_SECONDS = 30.0
+ABANDONED_SECONDS = 600.0  # more than the clocks of two nodes differ, so that a few missed beats are proof
 DYING_SECONDS = 2.0  # a killed process keeps its locks until its memory is freed
 SETTLING_SECONDS = 0.5  # without flock, of two jobs that sign at once the later signature stands
 
@@ -40,6 +43,12 @@ class Owner(NamedTuple):
         return f"process {self.process} on {self.host}"
 
 
+class _Flock(enum.Enum):
+    OURS = enum.auto()
+    TAKEN = enum.auto()
+    UNSUPPORTED = enum.auto()
+
+
 class Lock:
     """Taken on construction. Raises InputError if a live job has it, and OSError if it cannot be written."""
 
@@ -48,10 +57,14 @@ class Lock:
         self._path = lock_path(output)
         process = os.getpid()
         self.owner = Owner(socket.gethostname(), str(process), _start_of(process), secrets.token_hex(8))
-        self._descriptor, exclusive = self._open()
+        self._descriptor, flock = self._open()
         try:
-            self._outlast(read_owner(output), exclusive)
-            self._sign(exclusive)
+            self._outlast(read_owner(output), flock)
+            if flock is _Flock.TAKEN:  # by the dead, and a flock stays with the file that it was taken on
+                self._path.unlink(missing_ok=True)
+                stuck, (self._descriptor, _) = self._descriptor, self._open()
+                os.close(stuck)
+            self._sign(exclusive=flock is _Flock.OURS)
         except BaseException:
             os.close(self._descriptor)
             raise
@@ -70,8 +83,8 @@ class Lock:
                 self._path.unlink()
         os.close(self._descriptor)
 
-    def _open(self) -> tuple[int, bool]:
-        """The lock file's descriptor, and whether flock protects it."""
+    def _open(self) -> tuple[int, _Flock]:
+        """The lock file's descriptor, and what came of its flock."""
         deadline = time.monotonic() + DYING_SECONDS
         while True:
             descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
@@ -79,34 +92,40 @@ class Lock:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 # The last owner may have removed the file between our open and our flock.
                 if os.path.samestat(os.fstat(descriptor), os.stat(self._path)):
-                    return descriptor, True
+                    return descriptor, _Flock.OURS
             except (BlockingIOError, FileNotFoundError):
                 pass
             except OSError:
-                return descriptor, False
-            os.close(descriptor)
+                return descriptor, _Flock.UNSUPPORTED
             if time.monotonic() > deadline:
-                raise self._in_use(read_owner(self._output))
+                return descriptor, _Flock.TAKEN
+            os.close(descriptor)
             time.sleep(_POLL_SECONDS)
 
-    def _outlast(self, earlier: Owner | None, exclusive: bool) -> None:
+    def _outlast(self, earlier: Owner | None, flock: _Flock) -> None:
         """Returns once the earlier owner is known to be dead."""
-        if earlier is None:
-            return
-        if earlier.host != self.owner.host:
-            touched, deadline = _last_touched(self._path), time.monotonic() + LEASE_SECONDS
-            while time.monotonic() < deadline:
-                time.sleep(HEARTBEAT_SECONDS / 4)
-                if _last_touched(self._path) != touched:
-                    raise self._in_use(earlier)
-        elif not exclusive:
-            deadline = time.monotonic() + DYING_SECONDS
+        on_this_node = earlier is not None and earlier.host == self.owner.host
+        if earlier is not None and on_this_node and flock is not _Flock.OURS:
+            deadline = time.monotonic() + (DYING_SECONDS if flock is _Flock.UNSUPPORTED else 0)
             while _start_of(int(earlier.process)) == earlier.started:
                 if time.monotonic() > deadline:
                     raise self._in_use(earlier)
                 time.sleep(_POLL_SECONDS)
+        if (flock is _Flock.TAKEN or (earlier is not None and not on_this_node)) and self._is_touched():
+            raise self._in_use(earlier)
         if (latest := read_owner(self._output)) != earlier:
             raise self._in_use(latest)
+
+    def _is_touched(self) -> bool:
+        """Watches the lock file for a heartbeat."""
+        touched = _last_touched(self._path)
+        abandoned = touched is None or time.time() - touched / 1e9 > ABANDONED_SECONDS
+        deadline = time.monotonic() + (2 * HEARTBEAT_SECONDS if abandoned else LEASE_SECONDS)
+        while time.monotonic() < deadline:
+            time.sleep(HEARTBEAT_SECONDS / 4)
+            if _last_touched(self._path) != touched:
+                return True
+        return False
 
     def _sign(self, exclusive: bool) -> None:
         signature = "\n".join([_MARK, *self.owner, ""]).encode()

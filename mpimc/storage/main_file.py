@@ -21,7 +21,7 @@ from mpimc.errors import InputError
 from mpimc.trees import Tree
 
 FILE_TYPE = "mpimc result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HDF5_VERSIONS = ("v108", "v110")  # from 1.8 on an attribute may exceed 64 KB; 1.10 is what clusters have
 
 _HEADER_BYTES = 512  # HDF5's user block, which HDF5 tools skip
@@ -37,19 +37,21 @@ def encode(record: Tree) -> bytes:
         file.attrs.update(_LABELS)
         _write_group(file, record)
     body = image.getbuffer()[_HEADER_BYTES:]
-    return _header(body) + body
+    return _header(body, FORMAT_VERSION) + body
 
 
 def read_tree(path: str | os.PathLike[str]) -> Tree:
     """Needs neither MPI nor the lock, so it works while the run goes on."""
     contents = _contents(os.fspath(path))
     with h5py.File(io.BytesIO(contents), "r") as file:
+        if _announced(contents[:_HEADER_BYTES], os.fspath(path))[0] != file.attrs["format_version"]:
+            raise InputError(f"{path} is damaged or was altered: it states two format versions")
         return _read_group(file)
 
 
-def _header(body: memoryview) -> bytes:
+def _header(body: memoryview, version: int) -> bytes:
     size, digest = _HEADER_BYTES + len(body), hashlib.sha256(body).hexdigest()
-    text = f"{FILE_TYPE}\nformat {FORMAT_VERSION}\nbytes {size}\nsha256 {digest}\n"
+    text = f"{FILE_TYPE}\nformat {version}\nbytes {size}\nsha256 {digest}\n"
     return text.encode().ljust(_HEADER_BYTES, b"\0")
 
 
@@ -60,7 +62,7 @@ def _contents(path: str, attempts: int = 3) -> bytes:
             raise InputError(f"{path} is not an mpimc result file: it is a folder or a device")
         with open(path, "rb") as file:
             header = file.read(_HEADER_BYTES)
-            size = _announced_size(header, path)
+            version, size = _announced(header, path)
             contents = header + file.read()
     except OSError as problem:
         if problem.errno == errno.ESTALE and attempts > 1:  # on NFS, the run has just replaced the file
@@ -68,12 +70,13 @@ def _contents(path: str, attempts: int = 3) -> bytes:
         raise InputError(f"cannot read {path}: {problem.strerror}") from None
     if len(contents) < size:
         raise InputError(f"{path} is truncated: it has {len(contents)} of its {size} bytes")
-    if header != _header(memoryview(contents)[_HEADER_BYTES:]):
+    if header != _header(memoryview(contents)[_HEADER_BYTES:], version):
         raise InputError(f"{path} is damaged or was altered: its checksum does not match")
     return contents
 
 
-def _announced_size(header: bytes, path: str) -> int:
+def _announced(header: bytes, path: str) -> tuple[int, int]:
+    """The format's version and the file's size."""
     if not header:
         raise InputError(f"{path} is empty")
     if len(header) < _HEADER_BYTES and FILE_TYPE.encode().startswith(header[: len(FILE_TYPE)]):
@@ -87,7 +90,7 @@ def _announced_size(header: bytes, path: str) -> int:
             f"{path} has format version {int(found[1])}, and this mpimc reads up to {FORMAT_VERSION}; "
             "install a newer mpimc"
         )
-    return int(found[2] or 0)
+    return int(found[1]), int(found[2] or 0)
 
 
 def _write_group(group: h5py.Group, record: Tree) -> None:

@@ -1,4 +1,4 @@
-"""One rank's particles in one HDF5 file, checksummed in pieces so that a reader can take just a part.
+"""A slice of the particles in one HDF5 file, checksummed in pieces so that a reader can take just a part.
 
 The manifest holds the checksum of a shard's frame, which is every byte that is not a particle. The frame
 holds the checksums of the pieces.
@@ -8,6 +8,7 @@ import hashlib
 import io
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -64,27 +65,30 @@ class _ShieldedFile(io.FileIO):
             return 0
 
 
-def write_shard(path: Path, records: np.ndarray, first: int) -> Shard:
+def rows_in_a_piece(columns: int) -> int:
+    return max(1, PIECE_BYTES // (columns * _WORD.itemsize))
+
+
+def write_shard(path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, int], first: int) -> Shard:
     """Returns once the contents are on disk, or raises OSError. There must be at least one row."""
-    rows, columns = records.shape
-    piece_rows = max(1, PIECE_BYTES // (columns * _WORD.itemsize))
+    rows, columns = shape
+    piece_rows = rows_in_a_piece(columns)
     with _ShieldedFile(path, "x+") as raw:
         with h5py.File(raw, "w", libver=HDF5_VERSIONS) as file:
             file.attrs.update(
                 file_type=FILE_TYPE, format_version=FORMAT_VERSION, first=first, piece_rows=piece_rows
             )
-            particles = file.create_dataset("particles", records.shape, _WORD)
+            particles = file.create_dataset("particles", shape, _WORD)
             digests = []
-            for start in range(0, rows, piece_rows):
-                piece = np.ascontiguousarray(records[start : start + piece_rows], _WORD)
-                digests.append(_digest(piece))
+            for start, piece in zip(range(0, rows, piece_rows), pieces, strict=True):
+                digests.append(_digest(np.ascontiguousarray(piece, _WORD)))
                 particles[start : start + piece_rows] = piece
             file["sha256"] = np.array(digests)
             offset = particles.id.get_offset()
         if raw.problem:
             raise raw.problem
         os.fsync(raw.fileno())
-        frame = _frame_digest(raw, offset, records.size)
+        frame = _frame_digest(raw, offset, rows * columns)
         return Shard(path.name, first, rows, offset, os.fstat(raw.fileno()).st_size, frame)
 
 

@@ -116,7 +116,7 @@ def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(pat
 def test_an_enlarged_population_must_fit_in_memory(monkeypatch):
     monkeypatch.setattr(planning, "particles_for_target", lambda *_: 50)
     monkeypatch.setattr(planning, "next_particles", lambda *_: 200_000)
-    monkeypatch.setattr(planning, "free_memory", lambda: 10**7)
+    monkeypatch.setattr(planning, "free_memory", lambda _: 10**7)
     with pytest.raises(mpimc.InputError, match=r"2e\+05 particles need"):
         solve(particles=None, target_error=1e-2)
 

@@ -144,16 +144,15 @@ sys.exit(main(["resume", {str(stopped)!r}]))
     assert_resumable(stopped)
 
 
-def test_damage_that_only_the_last_rank_reads_is_one_clear_error(path):
+def test_damage_that_only_the_last_rank_reads_is_one_clear_note(path):
     solve(output=path, particles=400_000, iterations=4, progress=stop_at("run", 2))
     shard = max(Path(f"{path}.particles").iterdir(), key=os.path.getsize)
     contents = bytearray(shard.read_bytes())
     contents[-100_000] ^= 1
     shard.write_bytes(contents)
     done = run_mpimc("resume", path, ranks=2)
-    assert (done.returncode, done.stdout) == (2, "")
-    (complaint,) = complaints(done)
-    assert f"{shard.name} is damaged" in complaint
+    assert (done.returncode, complaints(done)) == (0, [])
+    assert f"{shard.name} is damaged" in done.stderr and "falling back" in done.stderr
 
 
 def test_ranks_without_particles_can_write_and_read_a_checkpoint(path):

@@ -20,7 +20,7 @@ from hypothesis.extra import numpy as arrays
 
 from mpimc.errors import InputError, RunError
 from mpimc.parallel.team import Team
-from mpimc.storage import lock, output, record, shards
+from mpimc.storage import lock, main_file, output, shards
 from mpimc.storage.main_file import encode, read_tree
 from mpimc.storage.output import Output
 
@@ -39,12 +39,20 @@ def small_pieces_and_short_waits(monkeypatch):
     monkeypatch.setattr(lock, "SETTLING_SECONDS", 0.01)
 
 
+def naming(manifest):
+    return {"runs": {"0": {"state": {"particles": manifest}}}}
+
+
+def manifest_of(path):
+    return read_tree(path)["runs"]["0"]["state"]["particles"]
+
+
 def checkpoint(out, rows=ROWS, cuts=()):
     """Writes a shard between each two cuts, as that many ranks would."""
     edges = [0, *cuts, len(rows)]
     parts = [out.write_particles(rows[a:b], a) for a, b in itertools.pairwise(edges)]
     manifest = {**parts[0], "shards": [shard for part in parts for shard in part["shards"]]}
-    out.commit({"particles": manifest}, [manifest])
+    out.commit(naming(manifest))
 
 
 def save(path, rows=ROWS, cuts=(), mode="create"):
@@ -55,12 +63,12 @@ def save(path, rows=ROWS, cuts=(), mode="create"):
 def restored(path, first=0, count=100):
     rows = np.zeros((count, 3), np.uint64)
     with Output(path, Team(), "continue") as out:
-        out.read_particles(read_tree(path)["particles"], first, rows)
+        out.read_particles(manifest_of(path), first, rows)
     return rows
 
 
 def shard_paths(path):
-    entries = read_tree(path)["particles"]["shards"]
+    entries = manifest_of(path)["shards"]
     return [path.with_name(f"{path.name}.particles") / entry["name"] for entry in entries]
 
 
@@ -107,9 +115,9 @@ def test_values_may_exceed_64_kilobytes(path):
 def test_both_kinds_of_file_are_ordinary_hdf5(path):
     with Output(path, Team(), "create") as out:
         manifest = out.write_particles(ROWS, 0)
-        out.commit({"settings": {"seed": 2**64 - 1}, "P": np.eye(2), "particles": manifest}, [manifest])
+        out.commit({"settings": {"seed": 2**64 - 1}, "P": np.eye(2)} | naming(manifest))
     with h5py.File(path) as file:
-        assert dict(file.attrs) == {"file_type": "mpimc result", "format_version": 1}
+        assert dict(file.attrs) == {"file_type": "mpimc result", "format_version": 2}
         assert file["settings"].attrs["seed"] == 2**64 - 1
         assert np.array_equal(file["P"], np.eye(2))
     with h5py.File(shard_paths(path)[0]) as file:
@@ -147,9 +155,9 @@ def test_a_missing_file_a_folder_and_a_newer_format_are_refused(path, monkeypatc
     with pytest.raises(InputError, match="folder"):
         read_tree(path.parent)
     with monkeypatch.context() as future:
-        future.setattr(record, "FORMAT_VERSION", 2)
+        future.setattr(main_file, "FORMAT_VERSION", 3)
         path.write_bytes(encode({}))
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 3"):
         read_tree(path)
 
 
@@ -175,7 +183,7 @@ def test_a_reader_needs_only_its_own_pieces(path):
 
 def test_a_change_anywhere_in_a_shard_is_noticed(path):
     save(path)
-    (shard,), manifest = shard_paths(path), read_tree(path)["particles"]
+    (shard,), manifest = shard_paths(path), manifest_of(path)
     contents = shard.read_bytes()
     with Output(path, Team(), "continue") as out:
         for index in range(0, len(contents), 23):
@@ -201,6 +209,8 @@ def test_a_bad_shard_is_refused_with_its_cause(path, spoil, cause):
 
 def test_a_commit_deletes_old_shards_and_leftovers_but_nothing_else(path):
     save(path)
+    save(path, mode="continue")
+    reserve = {path.with_name("run.h5.particles") / "previous.h5", *shard_paths(path)}
     others = {path.parent / name for name in ("run.h5.particles/notes.h5", "run.h5.old.partial", "b.h5")}
     for other in others:
         other.touch()
@@ -208,7 +218,7 @@ def test_a_commit_deletes_old_shards_and_leftovers_but_nothing_else(path):
     with Output(path, Team(), "continue") as out:
         out.write_particles(ROWS, 0)  # and then killed
     save(path, ROWS[::-1], mode="continue")
-    assert files_under(path.parent) == {path, *shard_paths(path), *others}
+    assert files_under(path.parent) == {path, *shard_paths(path), *reserve, *others}
     assert np.array_equal(restored(path), ROWS[::-1])
 
 
@@ -269,25 +279,27 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_no_debris(path, room):
     with Output(path, Team(), "continue") as out, pytest.raises(RunError, match="File too large"):  # noqa: SIM117
         with files_limited_to(room):
             manifest = out.write_particles(ROWS[::-1], 0)
-            out.commit({"particles": manifest, "series": np.zeros(10_000)}, [manifest])
+            out.commit(naming(manifest) | {"series": np.zeros(10_000)})
     assert files_under(path.parent) == before
     assert np.array_equal(restored(path), ROWS)
 
 
 def test_everything_is_on_disk_before_the_old_checkpoint_goes(path, monkeypatch):
     save(path)
+    (oldest,) = shard_paths(path)
+    save(path, mode="continue")
     (old,) = shard_paths(path)
     synced = {}
 
     def note(descriptor):
-        synced[os.fstat(descriptor).st_ino] = (shard_paths(path) != [old], old.exists())
+        synced[os.fstat(descriptor).st_ino] = (shard_paths(path) != [old], oldest.exists())
 
     monkeypatch.setattr(os, "fsync", note)
     save(path, mode="continue")
     (new,) = shard_paths(path)
-    # (the main file is already replaced, the old shard is still there) at the last fsync of each
-    assert [synced[each.stat().st_ino] for each in (new, new.parent, path)] == [(False, True)] * 3
-    assert synced[path.parent.stat().st_ino] == (True, True)
+    # (the main file is already replaced, the oldest shard is still there) at the last fsync of each
+    assert [synced[each.stat().st_ino] for each in (new, path)] == [(False, True)] * 2
+    assert [synced[each.stat().st_ino] for each in (new.parent, path.parent)] == [(True, True)] * 2
 
 
 def unsupported(*_):
@@ -343,5 +355,5 @@ def test_a_job_that_has_lost_its_lock_writes_nothing(path):
         lock.lock_path(path).unlink()
         save(path)
         with pytest.raises(RunError, match="lost the lock"):
-            frozen.commit({"particles": manifest}, [manifest])
+            frozen.commit(naming(manifest))
     assert np.array_equal(restored(path), ROWS)
