@@ -44,6 +44,8 @@ def _table(text: str, path: str) -> dict[str, Any]:
     try:
         # Floats stay text, so that a seed such as 1.2345678901234567e18 keeps every digit.
         return tomllib.loads(text + "\n", parse_float=str)  # the line end lets every error name its line
+    except RecursionError:
+        raise InputError(f"{path} nests brackets too deeply; a job file has only plain values") from None
     except ValueError as problem:
         message = f"{path} is not valid TOML: {problem}"
         if place := re.search(r"at line (\d+)", str(problem)):

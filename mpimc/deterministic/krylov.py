@@ -5,7 +5,7 @@ That holds through every step and restart. Whatever the shift, its power steps s
 shift only decides which eigenvalues come first. A block of k vectors finds k-fold eigenvalues.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from mpimc.interface.family import Product
 Priority = Callable[[np.ndarray], np.ndarray]  # eigenvalues -> larger for those that are wanted more
 
 ROUNDING = 32 * np.finfo(float).eps  # of a product, relative to the norm of the matrix
-_DENSE_DIMENSION = 400
+DENSE_DIMENSION = 400
 _LAST_RESORT_DIMENSION = 3000
 _CHUNK = 16_384
 
@@ -39,15 +39,26 @@ class Pairs(NamedTuple):
     slack: np.ndarray | None = None  # where known, a bound on each component of each residual
 
 
-def leading_pairs(problem: Problem, count: int, capacity: int, tolerance: float, limit: int) -> Pairs:
-    """Steps until every residual is below tolerance × |λ|, at most `limit` times, in `capacity` vectors."""
-    if problem.dimension <= max(_DENSE_DIMENSION, capacity):
-        return _whole_space(problem, count)
+def leading_pairs(
+    problem: Problem,
+    count: int,
+    capacity: int,
+    tolerance: float,
+    limit: int,
+    guesses: Sequence[np.ndarray] | np.ndarray = (),
+    least: int = 0,
+) -> Pairs:
+    """Steps `least` to `limit` times, in `capacity` vectors, until each residual is below tolerance × |λ|.
+
+    The rows of `guesses` begin the first block, and random vectors complete it.
+    """
+    if problem.dimension <= max(DENSE_DIMENSION, capacity):
+        return whole_space(problem, count)
     random = np.random.default_rng(0)
     basis = np.empty((capacity, problem.dimension), problem.dtype)
     projected = np.zeros((capacity, capacity), problem.dtype)
     for row in range(count):
-        _fresh_vector(basis, row, random)
+        _fresh_vector(basis, row, random, guesses[row] if row < len(guesses) else None)
     size, iterations, norm = 0, 0, 0.0
     while True:
         _power_step(problem.product, basis, projected, size, count, random)
@@ -60,17 +71,18 @@ def leading_pairs(problem: Problem, count: int, capacity: int, tolerance: float,
             values, mixes = values[:count], mixes[:, :count]
             residuals = np.linalg.norm(projected[size : size + count, :size] @ mixes, axis=0)
             converged = residuals <= np.maximum(tolerance * abs(values), ROUNDING * norm)
-            if converged.all() or iterations == limit:
+            if (converged.all() and iterations >= least) or iterations == limit:
                 residuals += ROUNDING * norm * (1 + iterations / 100) ** 0.5  # each restart adds some
                 return Pairs(values, _combine(mixes, basis[:size]), residuals, converged, norm, iterations)
         # Eigenvalues all round a circle, as a periodic Markov chain has, defeat any power method.
         if not problem.hermitian and problem.dimension <= min(iterations, _LAST_RESORT_DIMENSION):
-            return _whole_space(problem, count)._replace(iterations=iterations)
+            return whole_space(problem, count)._replace(iterations=iterations)
         if full:
             size = _restart(basis, projected, size, count, problem.priority)
 
 
-def _whole_space(problem: Problem, count: int) -> Pairs:
+def whole_space(problem: Problem, count: int) -> Pairs:
+    """By LAPACK, from the product with every unit vector."""
     images = np.empty((problem.dimension, problem.dimension), problem.dtype)
     problem.product(np.eye(problem.dimension, dtype=problem.dtype), images)
     values, mixes = _sorted_eigenpairs(images.T, problem)
@@ -81,14 +93,31 @@ def _whole_space(problem: Problem, count: int) -> Pairs:
     return Pairs(values, vectors, residuals, np.ones(count, bool), norm, 1, slack)
 
 
+def priority_for(which: str, centre: float) -> Priority:
+    if which == "magnitude":
+        return lambda values: abs(values - centre)
+    return (lambda values: values.real) if which == "highest" else (lambda values: -values.real)
+
+
+def wanted_order(values: np.ndarray, priority: Priority) -> np.ndarray:
+    """Among equally wanted values, such as ±λ or a conjugate pair, rounding must not decide the order."""
+    priorities = priority(values)
+    order = np.argsort(-priorities)
+    tied = -np.diff(priorities[order]) <= 1e-12 * abs(values[order][1:])
+    rank = np.cumsum(np.r_[0, ~tied])
+    return order[np.lexsort((-values.imag[order], -np.sign(values[order]).real.round(8), rank))]
+
+
+def real_basis(vectors: np.ndarray) -> np.ndarray:
+    """Orthonormal real rows that span the given rows and their conjugates."""
+    rows = np.r_[vectors.real, vectors.imag] if np.iscomplexobj(vectors) else vectors
+    _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+    return basis[sizes > 1e-8 * sizes[0]]
+
+
 def _sorted_eigenpairs(matrix: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     values, mixes = np.linalg.eigh(matrix) if problem.hermitian else np.linalg.eig(matrix)
-    # Among equally wanted values, such as ±λ or a conjugate pair, rounding must not decide the order.
-    priority = problem.priority(values)
-    order = np.argsort(-priority)
-    tied = -np.diff(priority[order]) <= 1e-12 * abs(values[order][1:])
-    rank = np.cumsum(np.r_[0, ~tied])
-    order = order[np.lexsort((-values.imag[order], -np.sign(values[order]).real.round(8), rank))]
+    order = wanted_order(values, problem.priority)
     return values[order], mixes[:, order]
 
 
@@ -136,9 +165,13 @@ def _remove(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return parts
 
 
-def _fresh_vector(basis: np.ndarray, row: int, random: np.random.Generator) -> None:
+def _fresh_vector(
+    basis: np.ndarray, row: int, random: np.random.Generator, guess: np.ndarray | None = None
+) -> None:
     vector = basis[row : row + 1]
     vector[:] = random.random(basis.shape[1]) - 0.5
+    if guess is not None and guess.any():  # a trace of noise keeps it apart from the other guesses
+        vector[:] = guess / np.linalg.norm(guess) + ROUNDING * vector / np.linalg.norm(vector)
     for _ in range(2):
         _remove(basis[:row], vector)
     vector /= np.linalg.norm(vector)

@@ -10,16 +10,17 @@ from mpimc.interface.family import Product, VectorSpace
 
 
 def stored_space(matrix: Any, hermitian: bool, budget: Budget) -> VectorSpace:
+    """Of a SciPy sparse array."""
     budget.require(matrix.shape[0])
-    transposed = None if hermitian else _each(matrix.T.dot)
-    return VectorSpace(matrix.shape[0], _each(matrix.dot), transposed, _numbered)
+    transposed = None if hermitian else row_by_row(matrix.T.dot)
+    return VectorSpace(matrix.shape[0], row_by_row(matrix.dot), transposed, _numbered, matrix=matrix)
 
 
 def continuum_space(discretised: Callable[[int], Callable[..., np.ndarray]], cells: int) -> VectorSpace:
-    return VectorSpace(cells, _each(discretised(cells)), None, _numbered)
+    return VectorSpace(cells, row_by_row(discretised(cells)), None, _numbered)
 
 
-def _each(multiply: Callable[[np.ndarray], np.ndarray]) -> Product:
+def row_by_row(multiply: Callable[[np.ndarray], np.ndarray]) -> Product:
     def product(vectors: np.ndarray, out: np.ndarray) -> None:
         for vector, image in zip(vectors, out, strict=True):
             image[:] = multiply(vector)

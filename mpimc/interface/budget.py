@@ -1,16 +1,35 @@
-"""How much memory the deterministic solver needs, and the refusal when there is less."""
+"""How much memory and work the deterministic solver may use, and the refusal when it needs more."""
 
+import math
+from collections.abc import Callable
 from decimal import Decimal
 
 from mpimc.errors import InputError
 from mpimc.memory import free_memory
 
 _WORKING_VECTORS = 4  # those of a product, beside the basis
+_LEAST_PRODUCTS = 40  # for each eigenpair, even where the gaps are wide
+_BASIS_WORK = 100  # for each state of each product: keeping the basis orthogonal
+
+
+class TooDear(InputError):
+    """A deterministic solution needs more memory or work than it may have."""
 
 
 class Budget:
-    def __init__(self, eigenpairs: int, number_bytes: int, hermitian: bool) -> None:
-        self.free = free_memory()
+    """Work is counted in multiply-adds, never by the clock. Spending it calls `heed`, which may raise."""
+
+    def __init__(
+        self,
+        eigenpairs: int,
+        number_bytes: int,
+        hermitian: bool,
+        work: float = math.inf,
+        most_states: float = math.inf,
+        heed: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.free, self.work, self._heed = free_memory(), work, heed
+        self.most_states = min(most_states, work / (_LEAST_PRODUCTS * eigenpairs * _BASIS_WORK))
         self._block, self._number_bytes = eigenpairs, number_bytes
         self._least_basis = 4 * eigenpairs + 4
         # The results, which without symmetry are left and right vectors, and may be complex.
@@ -23,10 +42,31 @@ class Budget:
     def require(self, states: int, extra: int = 0, *, at_least: bool = False) -> None:
         if (needed := self.needed(states, extra)) > self.free:
             bound = "at least " if at_least else ""
-            raise InputError(
+            raise TooDear(
                 f"vectors of {bound}{Decimal(states):.3g} states need {bound}{_size(needed)} of memory, and"
                 f" {_size(self.free)} is free; a Monte Carlo run needs no whole vector"
             )
+        if states > self.most_states:
+            raise TooDear("there are too many states for a direct solution")
+
+    def spend(self, work: float) -> None:
+        self._heed()
+        self.work -= work
+        if self.work < 0:
+            raise TooDear("a direct solution takes too much work")
+
+    @staticmethod
+    def product_work(states: int, work: float) -> float:
+        """All that a product costs, given its own `work`."""
+        return work + _BASIS_WORK * states
+
+    def spend_on_products(self, count: int, states: int, work: float) -> None:
+        self.spend(count * self.product_work(states, work))
+
+    def require_products(self, states: int, work: float) -> None:
+        """Refuses at once what even a quick convergence could not pay for."""
+        if _LEAST_PRODUCTS * self._block * self.product_work(states, work) > self.work:
+            raise TooDear("a direct solution takes too much work")
 
     def capacity(self, states: int) -> int:
         """How many basis vectors to keep. More make for fewer steps, each of them dearer."""

@@ -36,6 +36,8 @@ class VectorSpace(NamedTuple):
     describe: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # vectors -> states, A's own vectors
     log_scale: float = 0.0
     coarser: "VectorSpace | None" = None  # of a continuum: the same with half as many cells
+    work: float | None = None  # the multiply-adds of one product, if they are far from 50 for each state
+    matrix: Any = None  # the same matrix as a SciPy sparse array, which can be balanced and factorised
 
 
 class LocalSum(Protocol):
@@ -64,6 +66,7 @@ class Family(ABC, Generic[OwnTuning]):
     symmetric = False  # whether its vector space is Hermitian
     takes_block_bits = False
     sector_name = "the whole space"  # or in words, what a start and symmetries have narrowed it to
+    pilot_states = 0  # its pilot solves a space of up to so many states whole, so those are never sampled
     buffers = 1.0  # how many times more memory its jump needs than one arrival for each particle
 
     # What a built-in model knows beyond its operator's keywords.

@@ -26,6 +26,10 @@ class StateSpace(ABC):
     def for_user(self, states: np.ndarray) -> np.ndarray:
         """States as a user's function sees them, one along the first axis."""
 
+    def from_user(self, states: np.ndarray) -> np.ndarray:
+        """The inverse of for_user."""
+        return np.ascontiguousarray(states, np.int64).view(np.uint64).reshape(len(states), self.words)
+
     def example(self) -> Any:
         """Has the type of a state in a user's function."""
         return self.for_user(np.zeros((1, self.words), np.uint64))[0]
@@ -68,6 +72,9 @@ class SiteSpace(StateSpace):
     def __init__(self, sites: int, site_states: int, functions: Mapping[str, Any]) -> None:
         self.sites, self.site_states, self.site_bits = sites, site_states, bits_for(site_states)
         super().__init__(site_states**sites, sites * self.site_bits, functions)
+
+    def from_user(self, states: np.ndarray) -> np.ndarray:
+        return self.pack(states)
 
     def pack(self, layers: np.ndarray) -> np.ndarray:
         """The inverse of for_user."""

@@ -127,6 +127,8 @@ def test_a_flag_overrides_the_choice_between_resume_and_overwrite():
         (JOB.replace("1e6", "10,000"), "write one number"),
         ('model = "matrix a.mtx"', 'model = "matrix" and file ='),
         ("", "needs a line such as model"),
+        (JOB + "seed = " + "[" * 600 + "]" * 600, "nests brackets too deeply"),
+        (JOB + "seed = " + "{a = " * 600, "nests brackets too deeply"),
         (b"\x89HDF\r\n\x1a\n\0\0", "not valid TOML"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) and "\n" not in value else "",

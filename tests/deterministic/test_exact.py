@@ -191,3 +191,67 @@ def test_a_sector_of_unknown_size_is_refused_without_listing_it(monkeypatch):
     with pytest.raises(mpimc.InputError, match=r"at least .* states need at least") as raised:
         mpimc.exact(biased_walk(50))
     assert len(raised.traceback[-2].locals["states"]) < 10**6
+
+
+def chain(size, *bands):
+    offsets = range(2 - len(bands), 2)
+    return scipy.sparse.diags_array(bands, offsets=offsets, shape=(size, size), dtype=float)
+
+
+@pytest.mark.parametrize(("which", "first"), [("lowest", 1), ("magnitude", 4999)])
+def test_a_long_laplacian_is_inverted(which, first):
+    found = mpimc.exact(stored(chain(5000, -1, 2, -1), which=which))
+    expected = 2 - 2 * np.cos(np.array([first, first + 1]) * np.pi / 5001)
+    assert found.reliable.all() and found.iterations < 500
+    assert (abs(np.sort(found.eigenvalues) - expected) <= found.errors).all() and found.errors.max() < 1e-10
+
+
+@pytest.mark.parametrize("size", [80, 3000])
+def test_a_drift_is_balanced_away(size):
+    matrix = chain(size, -1.5, 2, -0.5)
+    expected = 2 + np.sqrt(3) * np.cos(np.arange(1, 4) * np.pi / (size + 1))
+    found = mpimc.exact(stored(matrix), 3)
+    assert found.reliable.all() and (abs(found.eigenvalues - expected) <= found.errors).all()
+    weights = found.vectors.weights
+    assert abs(matrix @ weights - weights * found.eigenvalues).max() < 1e-9
+
+
+def test_a_drift_without_detailed_balance_is_balanced_too():
+    tilt = 1.9  # near the best one, after which LAPACK is precise
+    expected = np.sort(np.linalg.eigvals(chain(200, 0.3 / tilt**2, 1.5 / tilt, 2, 0.5 * tilt).toarray()).real)
+    assert_eigenpairs(mpimc.exact(stored(matrix := chain(200, 0.3, 1.5, 2, 0.5))), matrix, expected[:-3:-1])
+
+
+def test_localised_vectors_survive_the_undoing_of_a_balance():
+    matrix = chain(2000, -1.2, 4 * np.random.default_rng(1).random(2000), -0.8)
+    found = mpimc.exact(stored(matrix, which="lowest"))
+    assert abs(matrix @ found.vectors.weights - found.vectors.weights * found.eigenvalues).max() < 1e-9
+
+
+def test_a_stiff_matrix_whose_wanted_values_lie_far_from_the_real_axis():
+    size = 1000
+    rotor = 300 * (scipy.sparse.eye_array(size, k=-1) + scipy.sparse.eye_array(size, k=size - 1))
+    rotor -= 300.001 * scipy.sparse.eye_array(size)
+    matrix = scipy.sparse.block_diag([rotor, chain(size, 100, -200, 100)])
+    waves = np.arange(size)
+    values = np.r_[
+        300 * np.exp(2j * np.pi * waves / size) - 300.001,
+        200 * np.cos((waves + 1) * np.pi / (size + 1)) - 200,
+    ]
+    found = mpimc.exact(stored(matrix, which="highest"), 5)
+    assert found.reliable.all() and found.eigenvalues[3].imag > 1
+    assert found.eigenvalues.real == pytest.approx(np.sort(values.real)[:-6:-1], abs=1e-9)
+
+
+def test_copies_of_an_eigenvalue_without_symmetry_are_all_counted():
+    block = abs(random_matrix("real"))[:200, :200]
+    first, second = sorted(abs(np.linalg.eigvals(block)))[:-3:-1]
+    found = mpimc.exact(stored(scipy.sparse.block_diag([block] * 3)), 4)
+    assert found.reliable.all() and abs(found.eigenvalues) == pytest.approx([first] * 3 + [second])
+
+
+def test_more_eigenpairs_than_the_rank():
+    tall, wide = (scipy.sparse.random_array(shape, density=0.1, rng=1) for shape in ((900, 2), (2, 900)))
+    found = mpimc.exact(stored(tall @ wide), 4)
+    expected = [*sorted(np.linalg.eigvals((wide @ tall).toarray()), key=abs, reverse=True), 0, 0]
+    assert found.reliable.all() and (abs(found.eigenvalues - expected) <= found.errors).all()

@@ -7,11 +7,10 @@ import numpy as np
 
 from mpimc.checking.jumps import COLUMNS, spread
 from mpimc.deterministic.stored import continuum_space, stored_space
-from mpimc.errors import InputError
 from mpimc.families.sampled import checks
 from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sampled.propagator import SampledPropagator
-from mpimc.interface.budget import Budget
+from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.family import Check, VectorSpace, digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.tuning import Tuning
@@ -19,6 +18,8 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.pilot.exploration import Explorer
 from mpimc.settings import Settings
+
+_ELEMENT_WORK = 50  # in multiply-adds
 
 
 class SampledFamily(IndexedFamily[Tuning], serves=SampledOperator):
@@ -52,14 +53,16 @@ class SampledFamily(IndexedFamily[Tuning], serves=SampledOperator):
                 coarser=continuum_space(self.discretised, size // 2)
             )
         if operator.element is None:
-            raise InputError(
+            raise TooDear(
                 "a sampler alone cannot be solved exactly; give the operator its `element` function"
             )
+        budget.spend(_ELEMENT_WORK * size**2)
         budget.require(size, 8 * size)
+        import scipy.sparse
+
         states = np.arange(size, dtype=np.uint64)[:, None]
-        matrix = np.empty((len(states), len(states)), order="F")
-        for state in range(len(states)):
-            matrix[:, state] = operator._between("element", states, np.full_like(states, state))
+        columns = (operator._between("element", states, np.full_like(states, state)) for state in range(size))
+        matrix = scipy.sparse.vstack([scipy.sparse.csr_array(column[None]) for column in columns]).T
         return stored_space(matrix, False, budget)
 
     def checks(self, states: np.ndarray) -> Iterator[Check]:

@@ -26,6 +26,7 @@ from mpimc.states.lookups import CoreForm
 
 class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
     tuning_type, definition, buffers = Tuning, "column", 3.0
+    pilot_states = 8192
 
     def __init__(self, operator: SparseOperator) -> None:
         super().__init__(operator)
