@@ -46,9 +46,11 @@ class Inversion(NamedTuple):
         return priority_for(self.which, self.shift)
 
     def _best(self, ends: Sequence[Pairs], count: int) -> Pairs:
-        chosen = wanted_order(np.concatenate([end.values for end in ends]), self._priority)[:count]
-        vectors = np.concatenate([end.vectors for end in ends])[chosen]
-        return self.stored.judged(vectors, sum(end.iterations for end in ends), self.tolerance)
+        steps = sum(end.iterations for end in ends)
+        every = self.stored.judged(np.concatenate([end.vectors for end in ends]), steps, self.tolerance)
+        return self.stored.judged(
+            every.vectors[wanted_order(every.values, self._priority)[:count]], steps, self.tolerance
+        )
 
     def _from_end(self, bound: float, side: int, count: int) -> Pairs:
         """The pole starts beyond the spectrum, and ends as far from the values as they are apart."""
@@ -89,7 +91,7 @@ class Inversion(NamedTuple):
         if self._priority(pole + 1 / wider.values[:count]).sum() <= priorities.sum() + 1e-9 * reach:
             return found
         wider = self._around(pole, count, beyond, self._guesses(wider), 0, 50 * _STEPS)
-        return self._best([wider._replace(values=pole + 1 / wider.values)], count)
+        return self._best([wider], count)
 
     def _guesses(self, found: Pairs) -> np.ndarray:
         return found.vectors if self.stored.matrix.dtype.kind == "c" else real_basis(found.vectors)
