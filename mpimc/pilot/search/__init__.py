@@ -1,0 +1,7 @@
+"""The search for test functions and seeds of an operator on sites. docs/method.md describes it."""
+
+from mpimc.pilot.search.chain import Chain
+from mpimc.pilot.search.stages import search_modes
+from mpimc.pilot.search.tuning import SearchTuning
+
+__all__ = ["Chain", "SearchTuning", "search_modes"]

@@ -1,0 +1,152 @@
+"""The guided walk as the search sees it, and weighted paths of it."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mpimc.errors import RunError
+from mpimc.interface.propagator import Propagator
+from mpimc.parallel.team import Team
+from mpimc.particles.random import Purpose, Stream
+from mpimc.states.site_graph import SiteGraph
+from mpimc.states.symmetry import Sector
+
+T = TypeVar("T")
+Importance = Callable[[np.ndarray], np.ndarray]  # states -> how densely to sample each, beyond its weight
+
+BLOCK = 512  # walkers that one rank takes through a jump together
+_EVEN_ENOUGH = 0.8  # effective share of the walkers, below which they are combed
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """What a family tells the search.
+
+    propagator: its `transitions` give one arrival for each state, and no negative factor.
+    reversible: whether a diagonal similarity makes the operator symmetric.
+    jump_cost:  roughly the nanoseconds of one particle's jump, which set how much the search can afford.
+    inside:     states -> whether each has the conserved counts of the start. None is the whole space.
+    sector:     in the user's basis.
+    signs:      [site, state]: the signs by which the propagator's basis differs from the user's.
+    shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
+    """
+
+    graph: SiteGraph
+    propagator: Propagator
+    reversible: bool
+    jump_cost: float
+    inside: Callable[[np.ndarray], np.ndarray] | None = None
+    sector: Sector | None = None
+    signs: np.ndarray | None = None
+    shorter: Callable[[float], Propagator] | None = None
+
+
+class Paths(NamedTuple):
+    """Snapshots of the walkers, `lag` jumps apart. The arrays are [snapshot, walker]."""
+
+    states: np.ndarray
+    weights: np.ndarray  # each snapshot's add up to 1
+    origins: np.ndarray  # each walker's ancestor in the snapshot before
+    lag: float
+    growth: float  # ln λ1 for one jump
+
+    def between(self, first: int, last: int) -> "Paths":
+        part = slice(first, last + 1)
+        return self._replace(states=self.states[part], weights=self.weights[part], origins=self.origins[part])
+
+    @property
+    def pairs(self) -> int:
+        return self.weights[1:].size
+
+
+class Walk:
+    """Runs on rank 0, and shares each jump among the ranks. `random` serves all else that a stage draws."""
+
+    def __init__(self, chain: Chain, stream: Stream, share: Callable[[Any], list[Any]]) -> None:
+        self.chain, self._stream, self._share = chain, stream, share
+        self.random = np.random.default_rng([stream.seed, stream.run])
+        self.jumps, self.particle_steps = 0.0, 0
+
+    def jump(self, states: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Arrivals, and the logarithms of their factors."""
+        blocks = sorted(block for own in self._share((states, length, self._stream)) for block in own)
+        self._stream = self._stream._replace(iteration=self._stream.iteration + len(blocks))
+        self.particle_steps += len(states)
+        return np.concatenate([each[1] for each in blocks]), np.concatenate([each[2] for each in blocks])
+
+    def comb(self, shares: np.ndarray, teeth: int) -> np.ndarray:
+        """The walkers that evenly spaced teeth pick."""
+        running = np.cumsum(shares)
+        offset = self._stream.uniforms(Purpose.COMB, 0, 1)[0]
+        return np.searchsorted(running[:-1], (np.arange(teeth) + offset) * (running[-1] / teeth))
+
+    def paths(
+        self, states: np.ndarray, weights: np.ndarray, lag: float, snapshots: int, importance: Importance
+    ) -> Paths:
+        """So many snapshots after the given one. A lag is a whole number of jumps, or a fraction of one."""
+        count, weights, growth = len(states), weights / weights.sum(), 0.0
+        taken = [(states, weights, np.arange(count))]
+        for _ in range(snapshots):
+            origins, density = np.arange(count), importance(states)
+            for _ in range(max(1, round(lag))):
+                shares = weights * density[origins]
+                if shares.sum() ** 2 < _EVEN_ENOUGH * count * (shares @ shares):
+                    picked = self.comb(shares, count)
+                    states, origins = states[picked], origins[picked]
+                    weights = shares.mean() / density[origins]
+                states, logs = self.jump(states, min(lag, 1))
+                weights, log_total = reweighed(weights, logs)
+                if log_total == -np.inf:
+                    raise RunError("every walker of the pilot came to a state that nothing can follow")
+                growth += log_total
+            taken.append((states, weights, origins))
+        self.jumps += lag * snapshots
+        all_states, all_weights, all_origins = map(np.array, zip(*taken, strict=True))
+        return Paths(all_states, all_weights, all_origins, lag, growth / (lag * snapshots))
+
+
+def reweighed(weights: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
+    """weights × exp(logs) over their sum, and the logarithm of that sum."""
+    with np.errstate(divide="ignore"):
+        logs = logs + np.log(weights)
+    if (largest := logs.max()) == -np.inf:
+        return np.zeros_like(weights), largest
+    weights = np.exp(logs - largest)
+    return weights / weights.sum(), largest + np.log(weights.sum())
+
+
+def with_walk(chain: Chain, stream: Stream, team: Team, task: Callable[[Walk], T]) -> T:
+    """Collective. Rank 0 does the task, while the others take their share of its jumps."""
+
+    @functools.cache
+    def propagator(length: float) -> Propagator:
+        return chain.shorter(length) if chain.shorter and length < 1 else chain.propagator
+
+    def own_blocks(
+        states: np.ndarray, length: float, stream: Stream
+    ) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        blocks = []
+        for block in range(team.rank, -(-len(states) // BLOCK), team.size):
+            own = stream._replace(iteration=stream.iteration + block)
+            moves = propagator(length).transitions(states[block * BLOCK : (block + 1) * BLOCK], own)
+            with np.errstate(divide="ignore"):
+                blocks.append((block, moves.arrivals, np.log(moves.factors) + moves.log_scale))
+        return blocks
+
+    def serve(request: Any) -> list[Any]:
+        return team.on_each(lambda: own_blocks(*request))
+
+    def lead() -> T:
+        try:
+            return task(Walk(chain, stream, lambda request: serve(team.broadcast(request))))
+        finally:
+            team.broadcast(None)
+
+    while team.rank and (request := team.broadcast(None)) is not None:
+        with contextlib.suppress(Exception):  # rank 0 gets it too, and ends the stage with it
+            serve(request)
+    return team.on_root(lead)

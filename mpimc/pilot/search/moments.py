@@ -1,0 +1,70 @@
+"""Second moments of a basis along the paths, and the slow combinations that they show."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.pilot.search.chain import Paths
+from mpimc.pilot.search.group import Group
+
+_SAME_LEVEL = 1e-5  # averaging over the group leaves partners far closer than this
+
+
+class Moments(NamedTuple):
+    """With x a walker's ancestor and y the walker, and each function less its mean."""
+
+    mean: np.ndarray
+    same: np.ndarray  # the mean of f(x) f(x)ᵀ and f(y) f(y)ᵀ
+    cross: np.ndarray  # f(y) f(x)ᵀ
+
+
+def moments_of(
+    paths: Paths, basis: Callable[[np.ndarray], np.ndarray], group: Group, reversible: bool
+) -> Moments:
+    """Averaged over the group, whose matrices must act on this basis."""
+    count, before = paths.weights.shape[1], np.empty(0)
+    mean = same = cross = np.zeros(())
+    centre = basis(paths.states[-1]).mean(axis=1)  # so that single precision will do
+    for n, states in enumerate(paths.states):
+        values = np.subtract(basis(states).T, centre, order="C")
+        weights = paths.weights[n] / 2 if n else np.zeros(count)
+        if n + 1 < len(paths.states):
+            weights += np.bincount(paths.origins[n + 1], paths.weights[n + 1], count) / 2
+        mean = mean + (weights.astype(values.dtype) @ values).astype(float)
+        same = same + _weighted_square(values, weights)
+        if n and reversible:  # the change's square costs half as much as the product, and rounds better
+            cross = cross - _weighted_square(values - before[paths.origins[n]], paths.weights[n] / 2)
+        elif n:
+            cross = cross + (values.T * paths.weights[n].astype(values.dtype)) @ before[paths.origins[n]]
+        before = values
+    steps = len(paths.states) - 1
+    mean, same, cross = mean / steps, same / steps, (cross + same if reversible else cross) / steps
+    overall = group.averaged_mean(centre + mean)
+    recentring = np.outer(centre + mean - overall, centre + mean - overall) - np.outer(mean, mean)
+    return Moments(overall, group.averaged(same + recentring), group.averaged(cross + recentring))
+
+
+def _weighted_square(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    scaled = values * np.sqrt(weights).astype(values.dtype)[:, None]
+    return (scaled.T @ scaled).astype(float)
+
+
+def levels_of(values: np.ndarray) -> list[np.ndarray]:
+    """The indices of each set of equal or conjugate values, largest in magnitude first."""
+    points, waiting, levels = values.real + 1j * abs(values.imag), np.argsort(-abs(values), kind="stable"), []
+    while len(waiting):
+        alike = abs(points[waiting] - points[waiting[0]]) < _SAME_LEVEL
+        levels.append(waiting[alike])
+        waiting = waiting[~alike]
+    return levels
+
+
+def real_span(vectors: np.ndarray, dimension: int) -> np.ndarray:
+    """So many orthonormal columns, that span the real and imaginary parts of these."""
+    return np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)[0][:, :dimension]
+
+
+def rate_of(value: float, lag: float) -> float:
+    """ln|λ1 / λn| for one jump."""
+    return float(np.log(1 / np.clip(abs(value), 1e-12, 1)) / lag)

@@ -1,0 +1,131 @@
+"""From the measured levels to the functions, rates and doubts that a run takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mpimc.errors import RunError
+from mpimc.pilot.search.group import Group
+from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, first_in_doubt, seed_rate
+from mpimc.pilot.search.moments import Moments
+from mpimc.pilot.search.polynomial_basis import PolynomialBasis
+from mpimc.states.site_functions import SiteFunctionsForm
+
+# A relaxation of so many jumps doubles the cost of a run: that of seeds, and that of the first vector alone.
+_SHORT_FOR_SEEDS, _SHORT_FOR_BURN_IN = 8.0, 100.0
+# The share of a function's variance for which a monomial is worth its time.
+_WANTED_TOLERANCE, _GUARD_TOLERANCE = 2e-5, 5e-4
+_PRECISE = 0.15  # the range of a wanted rate, over the first rate that is left out
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    tests: SiteFunctionsForm
+    seeds: SiteFunctionsForm
+    spread: SiteFunctionsForm  # the seeds and the next few, without the constant
+    rates: np.ndarray
+    seed_rate: float
+    sector_basis: np.ndarray | None
+    doubt: int | None  # the first level in doubt, counted from 0
+    is_precise: bool
+
+    def fields(self, eigenpairs: int) -> dict[str, Any]:
+        found = len(self.rates) - 1 if self.sector_basis is None else self.sector_basis.shape[1]
+        if found < eigenpairs:
+            raise RunError(
+                f"the pilot found only {found} independent test functions; "
+                "ask for fewer eigenpairs, or give the operator more tests"
+            )
+        return {
+            "test_form": self.tests,
+            "seed_form": self.seeds,
+            "rates": self.rates,
+            "seed_rate": self.seed_rate,
+            "sector_basis": self.sector_basis,
+            "doubts": self.doubt,
+        }
+
+
+def outcome_of(
+    levels: list[Level],
+    basis: PolynomialBasis,
+    moments: Moments,
+    group: Group,
+    wanted: int,
+    well_rate: float,
+    reversible: bool,
+) -> Outcome:
+    """`wanted` counts the functions beside the constant."""
+    levels, coupled = _relevant(levels, moments, group, wanted, reversible)
+    count = count_to_track(levels, coupled, wanted, _SHORT_FOR_SEEDS if wanted else _SHORT_FOR_BURN_IN)
+    rates = [0.0, *(level.rate for level in levels[:count] for _ in range(level.size))]
+    left_out = seed_rate(levels, coupled, count)
+    doubt = first_in_doubt(levels, count, wanted, well_rate)
+    if doubt is not None:
+        doubt = group.holds_constant + doubt // group.functions_per_level
+
+    def functions(columns: list[np.ndarray]) -> SiteFunctionsForm:
+        tolerances, first = [], 0
+        for each in columns:
+            tolerances += [_WANTED_TOLERANCE if first < wanted else _GUARD_TOLERANCE] * each.shape[1]
+            first += each.shape[1]
+        stacked = np.hstack([np.empty((len(moments.mean), 0)), *columns])
+        return basis.with_constant(basis.pruned(stacked, moments.same, np.array(tolerances)), moments.mean)
+
+    pairs = [_in_pairs(level, moments, group) for level in levels[:count]]
+    seeds = functions([level.right for level in pairs])
+    near = np.hstack([np.empty((len(moments.mean), 0)), *(level.right for level in levels[: count + 1])])
+    ranges = [level.most_rate - level.least_rate for level in levels[: min(count, wanted)]]
+    return Outcome(
+        tests=seeds if reversible else functions([level.left for level in pairs]),
+        seeds=seeds,
+        spread=basis.with_constant(near, moments.mean).combined(np.eye(near.shape[1] + 1)[:, 1:]),
+        rates=np.array([*rates, levels[count].rate if count < len(levels) else left_out]),
+        seed_rate=left_out,
+        sector_basis=_sector_basis(len(rates), group) if group.sector_elements else None,
+        doubt=0 if well_rate <= 0 else doubt,
+        is_precise=max(ranges, default=0) <= _PRECISE * left_out,
+    )
+
+
+def _relevant(
+    levels: list[Level], moments: Moments, group: Group, wanted: int, reversible: bool
+) -> tuple[list[Level], np.ndarray]:
+    """The levels that matter, and for each whether the wanted vectors can hold it."""
+    coupled = np.ones(len(levels), bool)
+    if not group.sector_elements:
+        last = int(np.searchsorted(np.cumsum([0, *(level.size for level in levels)]), wanted))
+        coupled &= couplings(levels, moments.same, group)[min(last, 1) : last + 1, 1:].any(axis=0)
+    if not wanted:  # nothing overtakes the first vector
+        return [level for level, held in zip(levels, coupled, strict=True) if held], coupled[coupled]
+    if reversible and group.functions_per_level == 1:
+        # Any part of an exactly degenerate level decays as the whole does, so a large one need not be whole.
+        levels = [
+            level._replace(left=level.left[:, :wanted], right=level.right[:, :wanted])
+            if level.size > MOST_GUARDS
+            else level
+            for level in levels
+        ]
+    return levels, coupled
+
+
+def _in_pairs(level: Level, moments: Moments, group: Group) -> Level:
+    """In a complex sector, with the real and the imaginary part of each of its functions side by side."""
+    if group.functions_per_level == 1:
+        return level
+
+    def paired(functions: np.ndarray) -> np.ndarray:
+        own = group.in_sector(functions)
+        variances, axes = np.linalg.eigh(own.conj().T @ moments.same @ own)
+        half = slice(level.size // 2, None)
+        return np.ascontiguousarray(own @ axes[:, half] / np.sqrt(variances[half] / 2)).view(float)
+
+    return level._replace(left=paired(level.left), right=paired(level.right))
+
+
+def _sector_basis(functions: int, group: Group) -> np.ndarray:
+    if group.functions_per_level == 1:
+        return np.eye(functions, dtype=complex)[:, int(not group.holds_constant) :]
+    return linalg.block_diag(np.empty((1, 0)), *[[[1], [1j]]] * (functions // 2)).astype(complex)

@@ -1,0 +1,43 @@
+"""What the search has found, and what it hands from one stage to the next."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mpimc.interface.tuning import Tuning
+from mpimc.pilot.search.coordinates import Coordinates
+from mpimc.states.site_functions import SiteFunctionsForm
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """A round is two stages: one finds `coordinates`, and the next the levels within their products."""
+
+    states: np.ndarray
+    weights: np.ndarray
+    round: int = 0
+    lag: float = 1.0
+    spent: float = 0.0  # in nanoseconds, by the formulas that size the stages
+    well_rate: float = np.inf
+    coordinates: Coordinates | None = None
+    spread: SiteFunctionsForm | None = None  # the walk is densest where these functions are largest
+
+    def next_round(self, **changes: Any) -> "Progress":
+        return dataclasses.replace(self, round=self.round + 1, coordinates=None, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchTuning(Tuning):
+    searched: bool = False
+    test_form: SiteFunctionsForm | None = None
+    seed_form: SiteFunctionsForm | None = None
+    progress: Progress | None = None
+    sector_basis: np.ndarray | None = None
+    doubts: int | None = None
+
+    def with_jump_scaled(self, factor: float) -> Self:
+        """For a jump that is `factor` times as long as the one that was searched with."""
+        assert self.rates is not None
+        return dataclasses.replace(self, rates=factor * self.rates, seed_rate=factor * self.seed_rate)

@@ -1,0 +1,161 @@
+"""Which sites an operator's pieces join, and the permutations that leave the pieces as they are."""
+
+import functools
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from mpimc.states.space import SiteSpace
+
+FAR = 2**14  # the distance between sites that no path joins
+_MOST_ENTRIES = 200_000  # beyond so many, looking for symmetries would take longer than they save
+_SAME_DIGITS = 10  # entries that agree to so many digits are equal
+_MOST_ORDERED_LAYERS = 64
+
+
+class Piece(NamedTuple):
+    """A term or a factor. The table has an axis for each listed site, and a site may be listed twice.
+
+    A role tells the axes of one site apart, such as 0 for its old state and 1 for its new one.
+    """
+
+    sites: tuple[int, ...]
+    table: np.ndarray
+    roles: tuple[int, ...]
+
+
+class Relabelling(NamedTuple):
+    """State s on site i becomes states[i, s] on site sites[i]."""
+
+    sites: np.ndarray
+    states: np.ndarray
+
+    def apply(self, digits: np.ndarray) -> np.ndarray:
+        images = np.empty_like(digits)
+        images[..., self.sites] = self.states[np.arange(len(self.sites)), digits]
+        return images
+
+    def after(self, first: "Relabelling") -> "Relabelling":
+        return Relabelling(self.sites[first.sites], self.states[first.sites[:, None], first.states])
+
+
+class SiteGraph:
+    """`neutral` is the entry that changes nothing: 0 if the pieces are added, and 1 if they are multiplied.
+
+    Every symmetry that it finds is one of the operator. It misses those that show only in the sum or product.
+    """
+
+    def __init__(self, space: SiteSpace, pieces: Iterable[Piece], neutral: float) -> None:
+        self.space, self.sites, self._pieces, self._neutral = space, space.sites, list(pieces), neutral
+
+    @functools.cached_property
+    def supports(self) -> list[tuple[int, ...]]:
+        """The different sets of sites that a piece acts on."""
+        return sorted({tuple(sorted(map(int, set(piece.sites)))) for piece in self._pieces} - {()})
+
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """The pairs i < j that share a piece."""
+        pairs = {pair for support in self.supports for pair in itertools.combinations(support, 2)}
+        return np.array(sorted(pairs), int).reshape(-1, 2)
+
+    @functools.cached_property
+    def adjacency(self) -> sparse.csr_array:
+        upper = sparse.csr_array((np.ones(len(self.edges)), tuple(self.edges.T)), (self.sites,) * 2)
+        return upper + upper.T
+
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        return np.minimum(csgraph.shortest_path(self.adjacency, "D", unweighted=True), FAR).astype(np.int16)
+
+    @functools.cached_property
+    def symmetries(self) -> list[Relabelling]:
+        """Generators of the group, which may permute the states of each site in a way of its own."""
+        return self._automorphisms(np.zeros(self.space.site_states, int))
+
+    @functools.cached_property
+    def site_symmetries(self) -> list[np.ndarray]:
+        """Generators of the permutations that only move sites."""
+        return [each.sites for each in self._automorphisms(np.arange(self.space.site_states))]
+
+    @functools.cached_property
+    def site_orbits(self) -> np.ndarray:
+        """A label from 0 for each site, which is shared by those that `site_symmetries` exchange."""
+        return _orbits(self.sites, self.site_symmetries)
+
+    @functools.cached_property
+    def pair_orbits(self) -> np.ndarray:
+        """The same for ordered pairs of sites, as a matrix."""
+        moves = ((self.sites * moved[:, None] + moved).reshape(-1) for moved in self.site_symmetries)
+        return _orbits(self.sites**2, moves).reshape(self.sites, self.sites)
+
+    def ordered_layers(self) -> np.ndarray:
+        """Layers that are uniform on each colour of a few colourings. Most ordered phases are near one."""
+        states, layers = self.space.site_states, []
+        for colours in (np.zeros(self.sites, int), self.distances[0] % 2, self._greedy_colours()):
+            if states ** (count := int(colours.max()) + 1) <= _MOST_ORDERED_LAYERS or count == 1:
+                layers.append(np.array(list(itertools.product(range(states), repeat=count)))[:, colours])
+        return np.unique(np.concatenate(layers), axis=0).astype(np.int8)
+
+    def _greedy_colours(self) -> np.ndarray:
+        """Unlike for neighbours. Taking the most constrained site first finds a lattice's sublattices."""
+        import igraph
+
+        return np.array(igraph.Graph(self.sites, self.edges).vertex_coloring_greedy("dsatur"))
+
+    def _automorphisms(self, state_colours: np.ndarray) -> list[Relabelling]:
+        """Those of a coloured graph with a vertex for each site, site state, role of that, and entry."""
+        import igraph  # it loads matplotlib, which a run that is resumed need not wait for
+
+        sites, q = self.sites, self.space.site_states
+        if sum(np.count_nonzero(piece.table != self._neutral) for piece in self._pieces) > _MOST_ENTRIES:
+            return []
+        roles = 1 + max((role for piece in self._pieces for role in piece.roles), default=0)
+        cells = np.arange(sites * q)
+        first_role, count = sites + sites * q, sites + sites * q * (1 + roles)
+        links = [np.column_stack([cells // q, sites + cells])]
+        links += [np.column_stack([sites + cells, first_role + r * sites * q + cells]) for r in range(roles)]
+        values = [np.empty(0)]
+        for piece in self._pieces:
+            if piece.sites:
+                entries = np.argwhere(piece.table != self._neutral)
+                ends = first_role + (np.array(piece.roles) * sites + piece.sites) * q + entries
+                vertices = np.repeat(count + np.arange(len(entries)), len(piece.sites))
+                links.append(np.column_stack([vertices, ends.reshape(-1)]))
+                values.append(piece.table[tuple(entries.T)])
+                count += len(entries)
+        colours = np.concatenate(
+            [
+                np.zeros(sites, int),
+                1 + np.tile(state_colours, sites),
+                1 + q + np.repeat(np.arange(roles), sites * q),
+                1 + q + roles + _value_labels(np.concatenate(values)),
+            ]
+        )
+        graph = igraph.Graph(count, np.unique(np.concatenate(links), axis=0))
+        images = {
+            tuple(found[sites:first_role]) for found in graph.automorphism_group(color=colours.tolist())
+        }
+        moved = [np.reshape(image, (sites, q)) - sites for image in sorted(images - {tuple(sites + cells)})]
+        return [Relabelling(image[:, 0] // q, image % q) for image in moved]
+
+
+def _value_labels(values: np.ndarray) -> np.ndarray:
+    """Equal for values that differ only by rounding."""
+    distinct, places = np.unique(values, return_inverse=True)
+    steps = abs(np.diff(distinct, prepend=distinct[:1])) > 10.0**-_SAME_DIGITS * abs(distinct)
+    return np.cumsum(steps)[places]
+
+
+def _orbits(count: int, permutations: Iterable[np.ndarray]) -> np.ndarray:
+    labels = np.arange(count)
+    for permutation in permutations:
+        links = sparse.coo_array(
+            (np.ones(count, bool), (labels, labels[permutation])), (labels.max() + 1,) * 2
+        )
+        labels = csgraph.connected_components(links, directed=False)[1][labels]
+    return labels
