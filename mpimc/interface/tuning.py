@@ -10,6 +10,15 @@ from mpimc.states.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """Evidence of a level that the pilot could not add. It spoils those from `level` on; 0 is λ1."""
+
+    level: int
+    cause: str
+    remedy: str = "more particles"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tuning:
     """What the solver reads; a family adds its own in a subclass. docs/file-format.md has each field."""
@@ -21,9 +30,10 @@ class Tuning:
     iterations_needed: int | None = None
     start_states: np.ndarray | None = None
 
-    # An eigenvalue μ of what Q measures is reported as shift + sign × μ.
+    # An eigenvalue μ of what Q measures is reported as shift + sign × μ^(1 / power), for an odd power.
     shift: float = 0.0
     sign: float = 1.0
+    power: int = 1
 
     guide: PolynomialForm | None = None
     tests: PolynomialForm | RangeTable | CoreForm | None = None
@@ -32,6 +42,8 @@ class Tuning:
     seed_rate: float = 0.0
     seed_states: np.ndarray | None = None
     seed_weights: np.ndarray | None = None
+    sector_basis: np.ndarray | None = None
+    doubts: list[Doubt] | None = None
 
     # A subclass's fields, where a file was read without its operator.
     unread: dict[str, Any] = field(default_factory=dict, metadata=OTHER_KEYS)
