@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 from mpimc.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mpimc.api import load, resume, solve
+    from mpimc.api import exact, load, resume, solve
     from mpimc.checking.report import check
-    from mpimc.deterministic.solve import exact
     from mpimc.errors import InputError, RunError
     from mpimc.families.lattice.operator import LatticeOperator
     from mpimc.families.sampled.operator import SampledOperator
@@ -51,7 +50,7 @@ _HOMES = {
     "SparseOperator": "families.sparse.operator",
     "Symmetry": "states.symmetry",
     "check": "checking.report",
-    "exact": "deterministic.solve",
+    "exact": "api",
     "load": "api",
     "model": "models",
     "resume": "api",

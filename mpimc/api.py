@@ -1,4 +1,4 @@
-"""Solve an operator, continue a stopped run, and read a result file."""
+"""Solve an operator by either means, continue a stopped run, and read a result file."""
 
 import contextlib
 import dataclasses
@@ -13,11 +13,12 @@ from mpimc import models
 from mpimc.errors import InputError
 from mpimc.interface.family import Family, family_of
 from mpimc.interface.operator import Operator, require_function
+from mpimc.models.files import is_matrix, operator_of
 from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
 from mpimc.result import Result
 from mpimc.settings import Settings
-from mpimc.solver import planning, results, stopping
+from mpimc.solver import direct, planning, results, stopping
 from mpimc.solver.job import Job
 from mpimc.solver.record import Record
 from mpimc.solver.session import one_thread, shared_result, together
@@ -29,21 +30,29 @@ from mpimc.storage.paths import Mode, Paths
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+    from mpimc.deterministic.solution import Solution
+
 FileName = str | os.PathLike[str]
+Matrix = Any  # a square NumPy array, or a SciPy sparse array or matrix
 
 
 def solve(
-    operator: Operator,
+    operator: Operator | Matrix,
     *,
+    which: str | None = None,
     comm: "Intracomm | None" = None,
     progress: ProgressCallback | None = None,
     **settings: Any,
 ) -> Result:
     """Finds the operator's leading eigenpairs. The settings are the flags of `mpimc run`.
 
+    Where a direct solution is cheaper than sampling it gives that, and the Result's `direct` is true.
+
+    operator:         an mpimc operator, or a NumPy or SciPy matrix.
+    which:            for such a matrix: the largest in "magnitude" (default), the "lowest" or the "highest".
     method:           "subspace" (default), or "paper" for Booth and Gubernatis's own.
     eigenpairs:       how many to find, from 1 to 16. The default is 2.
-    particles:        the population over all ranks. The default suits the operator.
+    particles:        the population over all ranks. Giving it asks for sampling.
     iterations:       of each run, or their limit with target_error. The default is enough for an error bar.
     burn_in:          iterations left out of the averages. The default comes from the data.
     runs:             independent runs to combine. The default is 1.
@@ -68,7 +77,7 @@ def solve(
     started = stopping.start_time()
 
     def checked() -> tuple[Settings, Family]:
-        chosen, family = Settings.from_mapping(settings), family_of(operator)
+        chosen, family = Settings.from_mapping(settings), family_of(operator_of(operator, which))
         require_function("progress", progress, optional=True)
         _require_solvable(family, chosen)
         return chosen, family
@@ -76,13 +85,14 @@ def solve(
     with together(comm, settings.get("output"), resuming=False) as team:
         chosen, family = team.each(checked)
         _require_one_problem(team, "solve", family, dataclasses.asdict(chosen))
+        direct_states = direct.most_states(family, chosen)
         seed = team.broadcast(secrets.randbits(53) if chosen.seed is None else chosen.seed)
         particles = chosen.particles or planning.default_particles(chosen)
         free = chosen.particles is None and chosen.target_error is not None and chosen.method != "paper"
         chosen = dataclasses.replace(chosen, seed=seed, particles=particles)
         planning.require_memory(family, particles, max(chosen.eigenpairs, 2), team)
         record = team.each(lambda: Record.new(family, chosen))
-        record.particles_are_free = free
+        record.particles_are_free, record.direct_states = free, direct_states
         mode: Mode = "overwrite" if chosen.overwrite else "create"
         opened = contextlib.nullcontext() if chosen.output is None else Output(chosen.output, team, mode)
         with opened as output:
@@ -91,7 +101,7 @@ def solve(
 
 def resume(
     path: FileName,
-    operator: Operator | None = None,
+    operator: Operator | Matrix | None = None,
     *,
     comm: "Intracomm | None" = None,
     progress: ProgressCallback | None = None,
@@ -117,7 +127,8 @@ def resume(
 
     def checked() -> Family | None:
         require_function("progress", progress, optional=True)
-        return None if operator is None else family_of(operator)
+        which = _read(path).which if is_matrix(operator) else None
+        return None if operator is None else family_of(operator_of(operator, which))
 
     def read() -> Record:
         record = _changed(_read(path), changes)
@@ -136,6 +147,26 @@ def resume(
             chosen = family or team.each(lambda: _rebuilt(record, path))
             planning.require_memory(chosen, record.settings.particles or 0, 2, team)
             return Job(chosen, record, team, Supervisor(record, team, output, progress, started)).work()
+
+
+def exact(
+    operator: Operator | Matrix, eigenpairs: int = 2, *, iterations: int = 20_000, which: str | None = None
+) -> "Solution":
+    """The leading eigenpairs to 1e-10, without sampling, in this process alone.
+
+    `operator`, `eigenpairs` and `which` are those of solve, and `iterations` limits the power steps. An
+    operator whose vectors do not fit in memory is an InputError. The result has the `eigenvalues`,
+    `errors`, `reliable`, `gaps`, `vectors` and `to_json()` of a Result.
+
+    >>> import mpimc, numpy
+    >>> mpimc.exact(mpimc.model("heisenberg", size=4), eigenpairs=2).eigenvalues.round(9)
+    array([-2., -1.])
+    >>> mpimc.exact(numpy.array([[2, 1], [1, 2]]), which="lowest").eigenvalues.round(9)
+    array([1., 3.])
+    """
+    from mpimc.deterministic.solve import solution_of  # it loads SciPy, which is slow
+
+    return solution_of(family_of(operator_of(operator, which)), eigenpairs, iterations)
 
 
 def load(path: FileName) -> Result:
@@ -176,8 +207,8 @@ def _require_one_problem(team: Team, call: str, family: Family | None, settings:
 
 
 def _require_solvable(family: Family, settings: Settings) -> None:
-    if family.dtype is complex:
-        raise InputError("the Monte Carlo methods take real matrices; use `mpimc exact` for a complex one")
+    if settings.particles is not None or settings.method == "paper":
+        planning.require_real(family)
     if settings.block_bits is not None and not family.takes_block_bits:
         raise InputError("block-bits applies only to lattice models")
     if settings.eigenpairs > (dimension := family.space.dimension):
@@ -189,6 +220,8 @@ def _require_solvable(family: Family, settings: Settings) -> None:
 def _changed(record: Record, changes: dict[str, Any]) -> Record:
     before = record.settings
     after = dataclasses.replace(before, **changes)
+    if record.answer is not None:  # nothing can be added to it
+        return dataclasses.replace(record, settings=after)
     states = [run.state for run in record.runs]
     done = max((state.iteration for state in states), default=0)
     if after.iterations is not None and after.iterations < done:

@@ -113,6 +113,7 @@ class Result(Spectrum):
     sector:              in words, the space whose eigenvalues these are.
     expectations:        by name, `values`, `errors` and `reliable`, each with an entry for each eigenpair.
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
+    direct:              true if the problem was solved without sampling. Errors are then bounds.
     series:              what each run recorded. The other fields say what was run, and its cost.
 
     >>> import mpimc
@@ -139,6 +140,8 @@ class Result(Spectrum):
     _diagnostics: Diagnostics | None  # None while there are too few iterations
     _profile: Mapping[str, Mapping[str, list[float]]]  # phase -> seconds, bytes, messages -> by rank
 
+    direct: bool = field(default=False, kw_only=True)
+
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints. A number that is unknown or overflows is None."""
         return {
@@ -146,6 +149,7 @@ class Result(Spectrum):
             "model": self.source.get("model"),
             "options": dict(self.source.get("options", {})),
             "method": self.settings["method"],
+            "direct": self.direct,
             "seed": self.seed,
             "ranks": self.ranks,
             "particles": self.settings["particles"],

@@ -62,6 +62,8 @@ def figure(name: str, result: Result) -> Figure:
     """The verdict, a row for each eigenpair, and below them the sign coherence and the projections."""
     count, diagnostics = len(result.eigenvalues), result._diagnostics
     lines = _heading(name, result)
+    if result.direct:
+        return _direct_figure(lines, result)
     if diagnostics is None:
         lines.append(Line("There is no estimate to plot."))
         page = Figure((_WIDTH, _LINE * (len(lines) + 1)))
@@ -85,11 +87,37 @@ def figure(name: str, result: Result) -> Figure:
 
     columns = min(_COLUMNS, panels)
     _coherence(bottom.add_subplot(last_rows, columns, 1), result, diagnostics)
-    for place, (observable, projection) in enumerate(result.projections.items(), 2):
-        _projection(bottom.add_subplot(last_rows, columns, place), observable, projection)
-    for place, (title, names) in enumerate(groups.items(), 2 + len(result.projections)):
-        _expectations(bottom.add_subplot(last_rows, columns, place), result, title, names)
+    _observables(bottom, last_rows, columns, result)
     return page
+
+
+def _direct_figure(lines: list[Line], result: Result) -> Figure:
+    """There was no run to judge, so it shows the values and what is known of the vectors."""
+    lines += map(
+        Line, _packed([f"λ{n + 1} = {tables.eigenvalue(result, n)}" for n in range(len(result.errors))])
+    )
+    panels = 1 + len(result.projections) + len(_expectation_groups(result))
+    rows, columns = math.ceil(panels / _COLUMNS), min(_COLUMNS, panels)
+    heights = [_LINE * (len(lines) + 1), (_ROW + 0.7) * rows]
+    page = Figure((_WIDTH, sum(heights)), layout="constrained")
+    top, bottom = np.ravel(np.asarray(page.subfigures(2, height_ratios=heights)))
+    _write(top, lines)
+    levels = bottom.add_subplot(rows, columns, 1)
+    for n, gap in enumerate([0.0, *result.gaps]):
+        levels.plot(n + 1, gap, color=_colour(n), marker="o")
+    levels.xaxis.set_major_locator(MaxNLocator(integer=True))
+    levels.set_xlabel("eigenpair")
+    _title(levels, "Levels", "gap from the first")
+    _observables(bottom, rows, columns, result)
+    return page
+
+
+def _observables(part: SubFigure, rows: int, columns: int, result: Result) -> None:
+    """Fills a grid from its second place on."""
+    for place, (observable, projection) in enumerate(result.projections.items(), 2):
+        _projection(part.add_subplot(rows, columns, place), observable, projection)
+    for place, (title, names) in enumerate(_expectation_groups(result).items(), 2 + len(result.projections)):
+        _expectations(part.add_subplot(rows, columns, place), result, title, names)
 
 
 def _heading(name: str, result: Result) -> list[Line]:
@@ -106,7 +134,7 @@ def _heading(name: str, result: Result) -> list[Line]:
             f"{printable(name)}: {tables.describe_model(result.source)}; sector: {printable(result.sector)}"
         ),
         Line(tables.describe_run(result)),
-        *map(Line, _packed(gaps) if result._diagnostics else []),
+        *map(Line, _packed(gaps) if result._diagnostics or result.direct else []),
     ]
     return [
         line._replace(text=part) for line in paragraphs for part in textwrap.wrap(line.text, _LINE_LENGTH)

@@ -10,7 +10,17 @@ from mpimc.cli.console import printable
 if TYPE_CHECKING:
     from mpimc.result import Result
 
-_OF_THE_RUN = ("status", "method", "seed", "particles", "runs", "iterations", "particle_steps", "cpu_seconds")
+_OF_THE_RUN = (
+    "status",
+    "method",
+    "seed",
+    "particles",
+    "runs",
+    "iterations",
+    "particle_steps",
+    "cpu_seconds",
+    "direct",
+)
 
 
 def render(results: Sequence[tuple[str, "Result"]]) -> bytes:

@@ -98,6 +98,8 @@ def describe_model(source: Mapping[str, Any]) -> str:
 
 
 def describe_run(result: "Result") -> str:
+    if result.direct:
+        return "solved directly, which was cheaper than sampling; errors are bounds"
     runs = result.settings["runs"]
     return (
         f"{result.settings['method']} method, {counted(result.settings['particles'], 'particle')}, "
@@ -107,6 +109,9 @@ def describe_run(result: "Result") -> str:
 
 
 def one_result(result: "Result") -> str:
+    if result.direct:
+        work = f"{result.status} in {numbers.duration(result.iteration_seconds)}"
+        return _page(result, [describe_run(result), work], _bounded_rows(result))
     work = (
         f"{result.status}: {result.particle_steps:.3g} particle steps "
         f"in {numbers.duration(result.iteration_seconds)} on {counted(result.ranks, 'rank')}"
@@ -115,8 +120,7 @@ def one_result(result: "Result") -> str:
 
 
 def one_solution(solution: "Solution") -> str:
-    """Its errors are bounds, so there is no deviation in σ."""
-    rows = [{**row, "deviation": UNKNOWN} for row in _rows(solution)]
+    rows = _bounded_rows(solution)
     work = (
         f"deterministic, {counted(solution.dimension, 'state')}, {counted(solution.iterations, 'iteration')}"
     )
@@ -161,7 +165,7 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
             **_cells(eigenvalue(result, n)),
             "gap": str(gap(result, n)) if n else UNKNOWN,
             "reliable": _yes(result.reliable[n]),
-            "status": result.status,
+            "status": "solved directly" if result.direct else result.status,
         }
         for (path, result), entry in zip(results, described, strict=True)
         for n in range(len(result.eigenvalues))
@@ -171,6 +175,11 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     title += [""] * bool(title)
     notes = [f"{printable(path)}: {line}" for path, result in results for line in disagreements(result)]
     return "\n".join([*title, *_layout(rows), *[""] * bool(notes), *notes])
+
+
+def _bounded_rows(found: "Result | Solution") -> list[Row]:
+    """Where errors are bounds, there is no deviation in σ."""
+    return [{**row, "deviation": UNKNOWN} for row in _rows(found)]
 
 
 def _rows(found: "Result | Solution") -> list[Row]:

@@ -39,7 +39,11 @@ class Inversion(NamedTuple):
             self.which
         ]
         found = self._best([self._from_end(bound, side, count) for bound, side in ends], count)
-        return found if self.stored.hermitian else self._widened(found)
+        for _ in range(0 if self.stored.hermitian else 2 * count):
+            if (better := self._widened(found)) is None:
+                break
+            found = better
+        return found
 
     @property
     def _priority(self) -> Priority:
@@ -68,8 +72,8 @@ class Inversion(NamedTuple):
             guesses = self._guesses(found)
         return found
 
-    def _widened(self, found: Pairs) -> Pairs:
-        """Nearest to the pole is not most wanted, if an eigenvalue lies far from the real axis.
+    def _widened(self, found: Pairs) -> Pairs | None:
+        """More wanted pairs, if there are any. One that lies far from the real axis is not near a pole.
 
         (A - mirror) / (A - pole) is larger than 1 exactly where a value is more wanted than the last one
         found, if the mirror is the pole's image in the edge of that region.
@@ -87,10 +91,11 @@ class Inversion(NamedTuple):
             return abs(1 + (pole - mirror) * inverses)
 
         guesses = self._guesses(found)
-        wider = self._around(pole, len(guesses) + 1, beyond, guesses, _STEPS)
-        if self._priority(pole + 1 / wider.values[:count]).sum() <= priorities.sum() + 1e-9 * reach:
-            return found
-        wider = self._around(pole, count, beyond, self._guesses(wider), 0, 50 * _STEPS)
+        wider = self._around(pole, len(guesses) + 2, beyond, guesses, _STEPS)
+        best = np.sort(self._priority(pole + 1 / wider.values))[-count:]
+        if best.sum() <= priorities.sum() + 1e-9 * reach:
+            return None
+        wider = self._around(pole, len(wider.values), beyond, self._guesses(wider), 0, 10 * _STEPS)
         return self._best([wider], count)
 
     def _guesses(self, found: Pairs) -> np.ndarray:

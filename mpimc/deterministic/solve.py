@@ -6,24 +6,13 @@ from mpimc import parsing
 from mpimc.deterministic.eigenpairs import Found, Request, eigenpairs_of
 from mpimc.deterministic.solution import Solution
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Family, VectorSpace, family_of
-from mpimc.interface.operator import Operator
+from mpimc.interface.family import Family, VectorSpace
 from mpimc.settings import MOST_EIGENPAIRS
 
 DEFAULT_STEPS = 20_000
 
 
-def exact(operator: Operator, eigenpairs: int = 2, *, iterations: int = DEFAULT_STEPS) -> Solution:
-    """The leading eigenpairs to 1e-10, without sampling, in this process alone.
-
-    `iterations` limits the power steps. An operator whose vectors do not fit in memory is an InputError.
-    The result has the `eigenvalues`, `errors`, `reliable`, `gaps`, `vectors` and `to_json()` of a Result.
-
-    >>> import mpimc
-    >>> mpimc.exact(mpimc.model("heisenberg", size=4), eigenpairs=2).eigenvalues.round(9)
-    array([-2., -1.])
-    """
-    family = family_of(operator)
+def solution_of(family: Family, eigenpairs: int, iterations: int) -> Solution:
     count = parsing.parse("eigenpairs", parsing.count(1, MOST_EIGENPAIRS), eigenpairs)
     limit = parsing.parse("iterations", parsing.count(1, 10**9), iterations)
     budget = Budget(count, np.dtype(family.dtype).itemsize, family.symmetric)

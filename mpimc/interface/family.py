@@ -127,6 +127,12 @@ class Family(ABC, Generic[OwnTuning]):
         """States as a result gives them."""
         return (IndexSpace(self.space.dimension, {}) if self.numbers_states else self.space).for_user(states)
 
+    def unshown(self, states: np.ndarray) -> np.ndarray:
+        """The inverse of `shown`."""
+        return (IndexSpace(self.space.dimension, {}) if states.dtype == np.int64 else self.space).from_user(
+            states
+        )
+
     def observables(self) -> dict[str, Observable]:
         """What each eigenvector is projected on."""
 
@@ -161,8 +167,6 @@ def family_of(operator: Any) -> Family:
     """Raises InputError for anything that is not an operator."""
     if not isinstance(operator, Operator):
         advice = "build one, as in mpimc.model('ising2d', size=16)"
-        if len(getattr(operator, "shape", ())) == 2:
-            advice = "save the matrix with scipy.sparse.save_npz and pass mpimc.model('matrix', file=...)"
         raise InputError(f"expected an operator, not a {type(operator).__name__}; {advice}")
     if operator._family is None or operator._family.operator is not operator:  # or a copy of another
         kind = next(kind for kind in type(operator).__mro__ if kind in Family._served)

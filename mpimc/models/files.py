@@ -1,11 +1,16 @@
-"""Operators from users' files: a stored matrix, or a Python file that defines one."""
+"""Operators from users' matrices, in memory or in a file, and from Python files that define one."""
 
 import sys
 import traceback
 import types
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.families.sparse.operator import WHICH
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Operator
 
@@ -16,6 +21,23 @@ def matrix(file: str, which: str, shift: float | None) -> Operator:
     from mpimc.models.matrix_file import read_matrix
 
     return MatrixOperator(read_matrix(Path(file)), which, shift)
+
+
+def is_matrix(given: Any) -> bool:
+    return hasattr(given, "shape") and (hasattr(given, "tocsc") or hasattr(given, "__array__"))
+
+
+def operator_of(given: Any, which: str | None) -> Any:
+    """A NumPy or SciPy matrix as an operator. Anything else stays as it is."""
+    if not is_matrix(given):
+        if which is not None:
+            raise InputError("which applies only to a NumPy or SciPy matrix; an operator has its own")
+        return given
+    from mpimc.families.sparse.matrix import MatrixOperator
+    from mpimc.models.matrix_file import canonical
+
+    which = parsing.parse("which", parsing.choice(WHICH), "magnitude" if which is None else which)
+    return MatrixOperator(canonical(given if hasattr(given, "tocsc") else np.asarray(given)), which)
 
 
 def operator(file: str) -> Operator:

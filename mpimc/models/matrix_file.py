@@ -45,7 +45,7 @@ def read_matrix(path: Path) -> Any:
         for magic, decompress in _DECOMPRESSORS.items():
             if raw.startswith(magic):
                 raw = decompress(raw)
-        return _canonical(_read_numpy(raw) if raw.startswith((b"PK", b"\x93NUMPY")) else _read_text(raw))
+        return canonical(_read_numpy(raw) if raw.startswith((b"PK", b"\x93NUMPY")) else _read_text(raw))
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
     except MemoryError:
@@ -191,7 +191,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def _canonical(matrix: Any) -> Any:
+def canonical(matrix: Any) -> Any:
     _check_shape(matrix.shape)
     if matrix.dtype.kind not in "biufc":
         raise InputError(f"the matrix must hold numbers, not {matrix.dtype}")

@@ -14,7 +14,8 @@ from mpimc.pilot.exploration import LEAST_STAGES
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, iterate, populate
 from mpimc.settings import Settings
-from mpimc.solver import methods, observables, planning
+from mpimc.solver import direct, methods, observables, planning
+from mpimc.solver.answer import Answer
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
 from mpimc.solver.supervisor import Stop, Supervisor
@@ -44,18 +45,46 @@ class Job:
         """Goes on until done or told to stop."""
         self._record.status = "stopped"
         with contextlib.suppress(Stop):
-            self._tune()
-            scheme, number = self._scheme(), 0
-            while number < self._settings.runs:
-                if self._complete_run(number, scheme._replace(teeth=self._teeth)):
-                    number += 1
+            if self._record.tuning is None:
+                self._supervisor.checkpoint()
+            if not self._solves_directly():
+                self._sample()
             self._record.status = "complete"
         return self._supervisor.conclude()
 
+    def _solves_directly(self) -> bool:
+        """Rank 0 tries, alone. If it is told to stop, a resume tries again."""
+        record, supervisor = self._record, self._supervisor
+        if not record.direct_states:
+            return False
+
+        def attempt() -> Answer | Stop | None:
+            try:
+                return direct.attempt(
+                    self._family, self._settings, record.direct_states, supervisor.heed_clock
+                )
+            except Stop as stop:
+                return stop
+
+        with supervisor.timed():
+            outcome = self._team.on_root(attempt)
+        if isinstance(outcome, Stop):
+            raise outcome
+        record.direct_states, record.answer = 0, outcome
+        if outcome is not None:
+            supervisor.report("run", 0, 1, 1)
+        return outcome is not None
+
+    def _sample(self) -> None:
+        planning.require_real(self._family)
+        self._tune()
+        scheme, number = self._scheme(), 0
+        while number < self._settings.runs:
+            if self._complete_run(number, scheme._replace(teeth=self._teeth)):
+                number += 1
+
     def _tune(self) -> None:
         record = self._record
-        if record.tuning is None:
-            self._supervisor.checkpoint()
         while not self._tuning.ready:
             with self._supervisor.timed():
                 tuning = record.tuning = self._family.tune(self._settings, record.tuning, self._team)

@@ -100,6 +100,11 @@ def next_plan(settings: Settings, question: Question, series: Sequence[Series]) 
     return max(done, min(math.ceil(done * growth), settings.iterations or MAX_ITERATIONS))
 
 
+def require_real(family: Family) -> None:
+    if family.dtype is complex:
+        raise InputError("the Monte Carlo methods take real matrices; use `mpimc exact` for a complex one")
+
+
 def require_memory(family: Family, particles: int, vectors: int, team: Team) -> None:
     """Collective."""
     buffers = max(

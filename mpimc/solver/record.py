@@ -12,6 +12,7 @@ from mpimc.interface.operator import ClosedForm
 from mpimc.interface.tuning import Tuning
 from mpimc.result import Vectors
 from mpimc.settings import Settings
+from mpimc.solver.answer import Answer
 from mpimc.solver.run import Run
 from mpimc.statistics.analysis import Question
 from mpimc.statistics.series import Series
@@ -30,6 +31,8 @@ class Record:
     which: str
     closed_form: ClosedForm
     sector: str = "that of the model or the start"  # format 1 does not name it
+    direct_states: int = 0  # a direct answer is still to be tried, for a space of at most so many states
+    answer: Answer | None = None
     tuning: Tuning | None = None
     runs: list[Run] = field(default_factory=list)
     particle_steps: int = 0

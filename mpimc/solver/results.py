@@ -18,7 +18,24 @@ def meets_target(record: Record) -> bool:
     return target is not None and analyse(record.series, record.question).precision <= target
 
 
+def _of_the_job(record: Record) -> dict[str, Any]:
+    """The fields of a Result that say what was run, and its cost."""
+    return {
+        "status": record.status,
+        "source": record.source,
+        "settings": asdict(record.settings),
+        "seed": record.settings.seed or 0,
+        "ranks": record.ranks,
+        "particle_steps": record.particle_steps,
+        "iteration_seconds": record.iteration_seconds,
+        "cpu_seconds": record.cpu_seconds,
+        "_profile": record.profile,
+    }
+
+
 def result_of(record: Record) -> Result:
+    if record.answer is not None:
+        return Result(**_of_the_job(record), **record.answer.result_fields(record.settings.runs))
     settings, question, series = record.settings, record.question, record.series
     analysis, used = analyse(series, question), measurable(series, question.burn_in)
     found, k = analysis.found, question.eigenpairs
@@ -35,16 +52,9 @@ def result_of(record: Record) -> Result:
             if found and (projection := project(name, centres, used, found, analysis.columns)):
                 projections[name] = projection
         return Result(
-            status=record.status,
-            source=record.source,
+            **_of_the_job(record),
             sector=record.sector,
-            settings=asdict(settings),
-            seed=settings.seed or 0,
-            ranks=record.ranks,
             iterations=max(map(len, series), default=0),
-            particle_steps=record.particle_steps,
-            iteration_seconds=record.iteration_seconds,
-            cpu_seconds=record.cpu_seconds,
             eigenvalues=_scaled(analysis.values, scale),
             errors=analysis.errors * np.sqrt(scale) * np.sqrt(scale),
             log_abs=np.log(abs(analysis.values)) + analysis.log_scale,
@@ -63,7 +73,6 @@ def result_of(record: Record) -> Result:
             vectors=_vectors(record, series, analysis),
             projections=projections,
             _diagnostics=diagnostics_of(analysis, used, question.sign),
-            _profile=record.profile,
         )
 
 

@@ -33,7 +33,7 @@ class Stop(Exception):
 
 
 class Supervisor:
-    """Its methods are collective, except for `report` and `timed`. Only rank 0's record has the series."""
+    """Methods are collective, except `report`, `timed` and `heed_clock`. Only rank 0 has the series."""
 
     def __init__(
         self,
@@ -85,6 +85,11 @@ class Supervisor:
             raise Stop
         if due:
             self.checkpoint()
+
+    def heed_clock(self) -> None:
+        """For rank 0 while it works alone. Raises Stop if it was told to, or is out of time."""
+        if self._clock.wishes()[0] or (self._output is not None and self._output.asked_to_stop()):
+            raise Stop
 
     def save_population(self, turn: int | None = None) -> None:
         """`turn` is the number of a finished run that another follows."""
