@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mpimc.families.lattice.operator import LatticeOperator
     from mpimc.families.sampled.operator import SampledOperator
     from mpimc.families.sparse.operator import SparseOperator
+    from mpimc.families.terms.algebra import site_operator
+    from mpimc.families.terms.operator import TermOperator
     from mpimc.interface.operator import Histogram
     from mpimc.models import model
     from mpimc.particles.random import uniform
@@ -30,11 +32,13 @@ __all__ = [
     "SampledOperator",
     "SparseOperator",
     "Symmetry",
+    "TermOperator",
     "check",
     "exact",
     "load",
     "model",
     "resume",
+    "site_operator",
     "solve",
     "uniform",
 ]
@@ -49,11 +53,13 @@ _HOMES = {
     "SampledOperator": "families.sampled.operator",
     "SparseOperator": "families.sparse.operator",
     "Symmetry": "states.symmetry",
+    "TermOperator": "families.terms.operator",
     "check": "checking.report",
     "exact": "api",
     "load": "api",
     "model": "models",
     "resume": "api",
+    "site_operator": "families.terms.algebra",
     "solve": "api",
     "uniform": "particles.random",
 }

@@ -46,6 +46,7 @@ class Propagator(ABC):
     """Samples G A G⁻¹, where the guide gives the logarithm of the diagonal matrix G."""
 
     guide: Callable[[np.ndarray], np.ndarray] | None
+    signs: Callable[[np.ndarray], np.ndarray] | None = None  # rows -> ±1, where G is not positive
     keeps_states_whole = False  # a heavy state stays one particle through the comb
     measures = False  # its jumps have readings, so the loop does not evaluate the test functions
 

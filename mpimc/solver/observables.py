@@ -28,6 +28,8 @@ def take_histograms(
     for start in range(0, len(particles) if observables else 0, TILE):
         rows = particles.rows[start : start + TILE]
         log_guide = propagator.log_guide(rows)
+        if propagator.signs is not None:
+            rows = _signed(rows, particles.words, propagator.signs(rows))
         for name, observable in observables.items():
             sums.add_to_bins(
                 particles.layout, rows.reshape(-1), observable.bins(rows)[0], log_guide, totals[name]
@@ -50,4 +52,10 @@ def sample_vectors(
     population.team.profile.enter(None)
     rows = np.concatenate(population.team.gather_all(population.particles.rows))
     words, log_guide = population.particles.words, propagator.log_guide(rows)
+    if propagator.signs is not None:
+        rows = _signed(rows, words, propagator.signs(rows))
     return rows[:, :words].copy(), rows[:, words:].view(float) * np.exp(log_guide.min() - log_guide)[:, None]
+
+
+def _signed(rows: np.ndarray, words: int, signs: np.ndarray) -> np.ndarray:
+    return np.hstack([rows[:, :words], (rows[:, words:].view(float) * signs[:, None]).view(rows.dtype)])

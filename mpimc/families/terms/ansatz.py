@@ -1,0 +1,159 @@
+"""The guide's free parameters: which products of features it has, and which of them share a coefficient."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.compiled import kernel
+from mpimc.families.terms.guide import GRID, GuideForm
+from mpimc.families.terms.pieces import Piece, transitions
+from mpimc.states.site_graph import FAR, Relabelling, SiteGraph
+
+MOST_LABELS = 8  # site states that get a feature each; the slots grow as a power of it
+MOST_PRODUCTS = 2**16  # of two features; the pilot's time goes as their number
+MOST_PARAMETERS = 400  # more would be fitted to the noise of the pilot's samples
+_BINS_PER_DOUBLING = 4  # of the distance, among pairs that are too many to have coefficients of their own
+
+
+class Ansatz(NamedTuple):
+    """Product n is signs[n] × z[left[n]] × z[right[n]], and has the coefficient number parameters[n]."""
+
+    left: np.ndarray
+    right: np.ndarray
+    signs: np.ndarray
+    parameters: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return int(self.parameters.max(initial=-1)) + 1
+
+    def sums(self, features: np.ndarray) -> np.ndarray:
+        """From features[feature, n] to [parameter, n]: the derivatives of log2 g."""
+        sums = np.zeros((self.size, features.shape[1]), np.float32)
+        _add_products(*self, np.vstack([features, np.ones(features.shape[1])], dtype=np.float32), sums)
+        return sums.astype(float)
+
+    def form(self, values: np.ndarray) -> GuideForm:
+        coefficients = self.signs * np.round(values / GRID)[self.parameters] * GRID
+        used = coefficients != 0
+        return GuideForm(self.left[used], self.right[used], coefficients[used])
+
+
+@kernel
+def _add_products(
+    left: np.ndarray,
+    right: np.ndarray,
+    signs: np.ndarray,
+    parameters: np.ndarray,
+    features: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for product in range(len(left)):
+        first, second, total = features[left[product]], features[right[product]], sums[parameters[product]]
+        sign = np.float32(signs[product])
+        for n in range(len(total)):
+            total[n] += sign * first[n] * second[n]
+
+
+def site_features(pieces: list[Piece], states: int, required: list[Relabelling]) -> np.ndarray:
+    """[state, n]. A count or a spin's projection is one feature; mere labels each get an indicator.
+
+    The required symmetries must take features to features.
+    """
+    centred = 2 * np.arange(states)[:, None] - (states - 1)
+    steps = (
+        (state + shift) % states - state
+        for piece in pieces
+        for old, _ in transitions(piece, states)
+        for (_, shift), state in zip(piece.change, old, strict=True)
+    )
+    is_ladder = states == 2 or states > MOST_LABELS or all(abs(step) == 1 for step in steps)
+    if is_ladder and all(_on_features(symmetry, centred) for symmetry in required):
+        return centred
+    return np.eye(states, dtype=int)
+
+
+def _on_features(symmetry: Relabelling, features: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The image and sign of each feature, and last of the constant. None if the images are not features."""
+    per_site = features.shape[1]
+    if per_site > 1:
+        images, signs = (
+            (symmetry.sites[:, None] * per_site + symmetry.states).reshape(-1),
+            np.ones(symmetry.states.size),
+        )
+    else:
+        moved = features[symmetry.states, 0]
+        images, signs = symmetry.sites, moved[:, 0] / features[0, 0]
+        if (moved != signs[:, None] * features[:, 0]).any():
+            return None
+    return np.append(images, -1), np.append(signs, 1)
+
+
+def tied_ansatz(graph: SiteGraph, features: np.ndarray, required: list[Relabelling], coupled: bool) -> Ansatz:
+    """Products of up to two features, tied so that the guide has the operator's symmetries.
+
+    The nearest orbits get a coefficient each. The others share one with those at about their distance.
+    """
+    left, right, distances = _products(graph, features, coupled)
+    images = (_on_features(symmetry, features) for symmetry in [*graph.symmetries, *required])
+    orbits, signs = _signed_orbits(left, right, graph.sites * features.shape[1], filter(None, images))
+    left, right, distances, orbits, signs = (
+        each[signs != 0] for each in (left, right, distances, orbits, signs)
+    )
+    _, firsts, orbits = np.unique(orbits, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)  # products are listed nearest first
+    per_site = features.shape[1]
+    bins = np.floor(_BINS_PER_DOUBLING * np.log2(distances[firsts] + 1.0)).astype(int)
+    kinds = (bins * per_site + left[firsts] % per_site) * (per_site + 1)
+    kinds += np.where(right[firsts] < 0, per_site, right[firsts] % per_site)
+    # A distance is either resolved into its orbits whole or not at all, so that no site is favoured.
+    cut = distances[firsts[order[MOST_PARAMETERS]]] if len(order) > MOST_PARAMETERS else FAR + 1
+    labels = np.where(distances[firsts] < cut, -1 - np.arange(len(firsts)), kinds)
+    return Ansatz(left, right, signs, np.unique(labels, return_inverse=True)[1][orbits])
+
+
+def _products(graph: SiteGraph, features: np.ndarray, coupled: bool) -> tuple[np.ndarray, ...]:
+    """(left, right, the distance between their sites), nearest first."""
+    states, per_site = features.shape
+    alone = np.arange(graph.sites * per_site)
+    left, right, distances = [alone], [np.full_like(alone, -1)], [0 * alone]
+    if coupled:
+        within = np.cumsum(np.bincount(graph.distances.reshape(-1))) * per_site**2 <= 2 * MOST_PRODUCTS
+        has_squares = per_site == 1 and states > 2
+        near = np.triu(graph.distances < min(np.count_nonzero(within), FAR), 0 if has_squares else 1)
+        first, second = np.nonzero(near)
+        order = np.argsort(graph.distances[first, second], kind="stable")
+        first, second = first[order, None], second[order, None]
+        mine, theirs = np.divmod(np.arange(per_site**2), per_site)
+        left.append((first * per_site + mine).reshape(-1))
+        right.append((second * per_site + theirs).reshape(-1))
+        distances.append(np.repeat(graph.distances[first, second], per_site**2))
+    return tuple(map(np.concatenate, (left, right, distances)))
+
+
+def _signed_orbits(
+    left: np.ndarray, right: np.ndarray, features: int, symmetries: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each product's orbit, and its sign in the orbit's invariant sum: 0 if there is none."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    def keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.maximum(first, second) * (features + 1) + np.minimum(first, second)
+
+    count, own = len(left), keys(left, right)
+    order = np.argsort(own)
+    labels = np.arange(2 * count)  # of each product, and then of minus each
+    for images, signs in symmetries:
+        moved = keys(images[left], images[right])
+        found = order[np.searchsorted(own, moved, sorter=order) % count]
+        # A product whose image is not in the list is tied to minus itself, which removes it.
+        targets = np.where(
+            own[found] == moved, found + count * (signs[left] != signs[right]), count + np.arange(count)
+        )
+        ends = labels, labels[np.r_[targets, (targets + count) % (2 * count)]]
+        links = sparse.coo_array((np.ones(2 * count, bool), ends), (2 * count, 2 * count))
+        labels = csgraph.connected_components(links, directed=False)[1][labels]
+    plus, minus = labels.reshape(2, -1)
+    return np.minimum(plus, minus), np.sign(minus - plus)

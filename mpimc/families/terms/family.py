@@ -1,0 +1,206 @@
+"""A sum of terms behind the interface. It walks in continuous time, unless signs remain."""
+
+import functools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mpimc.errors import InputError
+from mpimc.families.terms import checks
+from mpimc.families.terms.conservation import Reach, conserved_parities, totals
+from mpimc.families.terms.hops import can_walk
+from mpimc.families.terms.operator import TermOperator
+from mpimc.families.terms.pieces import adjoint, merged
+from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
+from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
+from mpimc.families.terms.sparse import as_sparse
+from mpimc.families.terms.tables import TermTables
+from mpimc.interface.budget import Budget
+from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest, family_of
+from mpimc.interface.propagator import Propagator, Tests
+from mpimc.parallel.team import Team
+from mpimc.particles.random import Stream
+from mpimc.settings import Settings
+from mpimc.states.index import reach
+
+_RANDOM_STARTS = 64  # where there is no start; they reach each value of a few conserved parities
+
+
+class TermFamily(Family[TermTuning], serves=TermOperator):
+    tuning_type, definition, buffers = TermTuning, "terms", 3.0
+    operator: TermOperator
+
+    def __init__(self, operator: TermOperator) -> None:
+        super().__init__(operator)
+        self.which, self.dtype = operator.which, operator._tables.dtype
+        self._sign = -1.0 if self.which == "lowest" else 1.0
+
+    @property
+    def symmetric(self) -> bool:  # type: ignore[override]
+        return self.operator._tables.symmetric
+
+    def fingerprint(self) -> str:
+        starts = self.operator._starts
+        arrays = [*map(np.asarray, self.operator._tables.arrays), *([] if starts is None else [starts])]
+        return digest(arrays, f"{self.which} {self.operator.sites}")
+
+    def start_digits(self) -> np.ndarray:
+        """The user's start, or else uniform and random states."""
+        operator = self.operator
+        if operator._starts is not None:
+            return operator._starts
+        uniform = np.repeat(np.arange(operator.site_states)[:, None], operator.sites, axis=1)
+        random = np.random.default_rng(0).integers(
+            operator.site_states, size=(_RANDOM_STARTS, operator.sites)
+        )
+        return np.unique(np.vstack([uniform, random]), axis=0).astype(np.int8)
+
+    @functools.cached_property
+    def _parities(self) -> np.ndarray:
+        return conserved_parities(
+            self.operator._tables.pieces, self.operator.sites, self.operator.site_states
+        )
+
+    @functools.cached_property
+    def _cure(self) -> tuple[np.ndarray | None, TermTables]:
+        operator, pieces = self.operator, self.operator._tables.pieces
+        if self.dtype is complex or self.which == "magnitude":
+            return None, operator._tables
+        if operator._starts is not None and any(piece.string for piece in pieces):
+            values = totals(self._parities, operator._starts) % 2
+            known = (values == values[0]).all(axis=0)
+            pieces = shortened_strings(pieces, self._parities[known], values[0, known])
+        signs = curing_signs(pieces, operator.sites, operator.site_states, self._sign)
+        if signs is None:
+            return None, operator._tables
+        return signs, TermTables([rotated(piece, signs) for piece in pieces], operator._space)
+
+    @property
+    def signs(self) -> np.ndarray | None:
+        """[site, state]: the signs that remove the sign problem, if some do."""
+        return self._cure[0]
+
+    @property
+    def rotated(self) -> TermTables:
+        """The operator in the basis of those signs, on the states that the start reaches."""
+        return self._cure[1]
+
+    def basis_signs(self, states: np.ndarray) -> np.ndarray:
+        """Each state's sign in that basis, or 0 if its conserved sums are not those of a start."""
+        signs = np.ones(len(states))
+        if self.signs is not None:
+            digits = self.operator._space.for_user(states[:, : self.space.words])
+            signs -= 2 * (totals((self.signs < 0)[None], digits)[:, 0] % 2)
+        return signs if self._reach is None else signs * self._reach(states)
+
+    @functools.cached_property
+    def _reach(self) -> Reach | None:
+        operator = self.operator
+        if operator._starts is None or not len(self._parities):
+            return None
+        return Reach(operator._space, operator._conserved, self._parities, operator._starts)
+
+    @functools.cached_property
+    def _walk(self) -> TimeWalk | None:
+        operator, pieces = self.operator, self.rotated.pieces
+        sector = operator._sector if operator._sector.order > 1 else None
+        if (
+            self.signs is None
+            or not can_walk(pieces, operator.site_states)
+            or (sector and operator._fermions)
+        ):
+            return None
+        return TimeWalk(
+            Problem(pieces, operator._space, self._sign, self.symmetric, self.signs, sector, self._reach)
+        )
+
+    @functools.cached_property
+    def _sparse(self) -> Family:
+        return family_of(as_sparse(self.rotated, self.operator._space.pack(self.start_digits()), self.which))
+
+    def _require_start(self) -> None:
+        if self.operator._starts is None and (count := len(self.operator._conserved)):
+            sums = "a sum" if count == 1 else f"{count} sums"
+            raise InputError(
+                f"the terms conserve {sums} over sites, such as Sᶻ or a number of particles, which a walk"
+                " cannot change; give a start (--start), with a state for each site, to say which you want"
+            )
+
+    def tune(self, settings: Settings, tuning: TermTuning | None, team: Team) -> TermTuning:
+        self._require_start()
+        if tuning is None and settings.method != "paper" and self._walk is not None:
+            tuning = TermTuning(continuous=True, start_states=self.operator._space.pack(self.start_digits()))
+        if tuning is None or not tuning.continuous:
+            return TermTuning.of(
+                self._sparse.tune(settings, tuning and self._sparse.tuning_type.of(tuning), team)
+            )
+        assert self._walk is not None
+        return self._walk.advance(settings, tuning, team)
+
+    def propagator(self, tuning: TermTuning) -> Propagator:
+        if tuning.continuous and self._walk is not None:
+            propagator: Propagator = self._walk.propagator(tuning)
+        else:
+            propagator = self._sparse.propagator(self._sparse.tuning_type.of(tuning))
+        if self.signs is not None and (self.signs < 0).any():
+            propagator.signs = self.basis_signs
+        return propagator
+
+    def tests(self, tuning: TermTuning, propagator: Propagator) -> Tests:
+        if tuning.test_form is not None:
+            return tuning.test_form.on(self.operator._space)
+        return self._sparse.tests(self._sparse.tuning_type.of(tuning), propagator)
+
+    def seeds(self, tuning: TermTuning, tests: Tests) -> Tests:
+        return tests if tuning.seed_form is None else tuning.seed_form.on(self.operator._space)
+
+    def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
+        return self._sparse.random_states(first, count, stream)
+
+    def expectations(self) -> Mapping[str, LocalSum]:
+        return self.operator._expectations
+
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        space, starts = self.operator._space, self.operator._starts
+        if starts is None:
+            budget.require(space.dimension)
+            starts = np.indices((space.site_states,) * space.sites).reshape(space.sites, -1).T
+        whole = family_of(as_sparse(self.operator._tables, space.pack(starts), self.which)).vector_space(
+            budget
+        )
+
+        def describe(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            numbers, vectors = whole.describe(vectors)
+            return self.shown(numbers.view(np.uint64).reshape(len(numbers), -1)), vectors
+
+        return whole._replace(describe=describe)
+
+    def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
+        tables, starts = self.operator._tables, self.operator._space.pack(self.start_digits())
+        states, whole = reach(starts, lambda states: (batch.rows for batch in tables.columns(states)), most)
+        if self.operator._starts is None:
+            return states[:most], f"{min(most, len(states))} of the states"
+        scope = f"all {len(states)}" if whole and len(states) <= most else f"{most} of the"
+        return (
+            states[:most],
+            f"{scope} states that the start reaches",
+        )
+
+    def checks(self, states: np.ndarray) -> Iterator[Check]:
+        operator = self.operator
+        adjoints = merged(
+            (adjoint(piece, operator.site_states) for piece in operator._tables.pieces), operator.site_states
+        )
+        yield (
+            "kind",
+            lambda: checks.kind(operator._tables, TermTables(adjoints, operator._space), states, self.which),
+        )
+        yield "conserved", lambda: checks.conserved(len(operator._conserved), operator._starts is not None)
+        if (walk := self._walk) is not None:
+            yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
+        elif self.dtype is float:
+            yield (
+                "walk",
+                lambda: "none in continuous time; a run takes the sparse jump, which lets signs cancel",
+            )
+            yield "jump", dict(self._sparse.checks(states))["jump"]

@@ -1,0 +1,42 @@
+"""The graph and the symmetries of a sum of pieces."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from mpimc.families.terms.pieces import Piece, table_over
+from mpimc.states import site_graph
+from mpimc.states.space import SiteSpace
+
+
+def graph_of(pieces: list[Piece], space: SiteSpace) -> site_graph.SiteGraph:
+    """Of the operator with the sizes of its hops. Pieces that change the same sites make one matrix."""
+    groups: dict[tuple[tuple[int, ...], tuple[int, ...]], list[Piece]] = defaultdict(list)
+    for piece in pieces:
+        changed = tuple(site for site, _ in piece.change)
+        groups[changed, tuple(sorted({*piece.support, *changed}))].append(piece)
+    known: dict[tuple, np.ndarray] = {}
+    matrices = []
+    for (changed, support), group in groups.items():
+        axes = tuple(map(support.index, changed))
+        tables = [table_over(piece, support, space.site_states) for piece in group]
+        shifts = tuple(tuple(shift for _, shift in piece.change) for piece in group)
+        key = axes, shifts, *(table.tobytes() for table in tables)
+        if key not in known:
+            known[key] = _matrix(axes, shifts, tables, space.site_states) if changed else sum(tables)  # type: ignore[assignment]
+        matrices.append(
+            site_graph.Piece(changed + support, known[key], (1,) * len(changed) + (0,) * len(support))
+        )
+    return site_graph.SiteGraph(space, matrices, neutral=0)
+
+
+def _matrix(
+    axes: tuple[int, ...], shifts: tuple[tuple[int, ...], ...], tables: list[np.ndarray], states: int
+) -> np.ndarray:
+    """With an axis for the new state of each changed site, and then one for each old state."""
+    matrix = np.zeros((states,) * len(axes) + tables[0].shape)
+    for own_shifts, table in zip(shifts, tables, strict=True):
+        old = np.nonzero(table)
+        new = [(old[axis] + shift) % states for axis, shift in zip(axes, own_shifts, strict=True)]
+        matrix[*new, *old] += abs(table[old])
+    return matrix

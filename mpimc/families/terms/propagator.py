@@ -1,0 +1,98 @@
+"""The jump of a sum of terms that has no sign problem: a stretch of continuous time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.families.terms.guide import Guide, GuideForm
+from mpimc.families.terms.hop_kernel import walk_in_time
+from mpimc.families.terms.hops import HopLayout
+from mpimc.interface.propagator import Jump, Propagator, Tests, Transitions
+from mpimc.parallel.population import Population
+from mpimc.particles.random import Purpose, Stream
+from mpimc.sampling.arrivals import carry, tiles
+
+
+class Paths(NamedTuple):
+    midway: np.ndarray  # the states at a uniformly random time
+    arrivals: np.ndarray
+    midway_factors: np.ndarray
+    factors: np.ndarray
+    diagonals: np.ndarray  # at the outset
+    rates: np.ndarray  # of hopping, at the outset
+
+    @property
+    def local_growths(self) -> np.ndarray:
+        """(gᵀA) / g at the outset: the local energy, with the sign of A."""
+        return self.diagonals + self.rates
+
+
+class TimePropagator(Propagator):
+    """Samples the jump J = exp(duration × (A - growth)), with both numbers in the layout's unit.
+
+    Given test functions it measures them. The mean C of exp(t (A - growth)) over the jump has
+
+        J - 1 = C × duration × (A - growth),
+
+    so P = Uᵀ C Ψ and Q = Uᵀ (J - 1 + level × C) Ψ / duration give the eigenvalues of
+    A - growth + level / duration, with no time step. That averages the local energy along the whole path.
+    """
+
+    guide: Guide
+
+    def __init__(
+        self,
+        layout: HopLayout,
+        form: GuideForm,
+        duration: float,
+        growth: float,
+        tests: Tests | None = None,
+        level: float = 1.0,
+    ) -> None:
+        self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch()
+        self.duration, self.growth, self._tests, self._level = duration, growth, tests, level
+        self.measures = tests is not None
+
+    def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
+        particles, spare = population.particles, population.spare
+        spare.resize(len(particles))
+        readings = []
+        for start, rows, states in tiles(population):
+            paths = self.paths(states, stream, population.first + start)
+            parents, target = np.arange(len(states)), spare.rows[start:].reshape(-1)
+            carry(particles.layout, rows.reshape(-1), parents, paths.arrivals, paths.factors, False, target)
+            if self._tests is not None:
+                mean = self._tests(paths.midway) * paths.midway_factors
+                change = self._tests(paths.arrivals) * paths.factors - self._tests(states)
+                readings.append(
+                    np.vstack([mean, (change + self._level * mean) * (self.layout.unit / self.duration)])
+                )
+        particles.swap(spare)
+        if not self.measures:
+            return Jump(0.0, population.chunk_ends())
+        return Jump(0.0, population.chunk_ends(), np.hstack(readings) if readings else np.empty((0, 0)))
+
+    def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
+        paths = self.paths(states, stream)
+        return Transitions(np.arange(len(states)), paths.arrivals, paths.factors)
+
+    def paths(
+        self, states: np.ndarray, stream: Stream, first: int = 0, duration: float | None = None
+    ) -> Paths:
+        """Of the particles from global index `first`, for a jump's duration or the one given."""
+        arrivals = np.array(states, order="C")
+        midway, (factors, outset) = np.empty_like(arrivals), np.empty((2, 2, len(states)))
+        walk_in_time(
+            self.layout.hops,
+            self.guide.exponents,
+            self._scratch,
+            stream.key(Purpose.JUMP),
+            first,
+            float(self.duration if duration is None else duration),
+            float(self.growth),
+            arrivals,
+            midway,
+            factors,
+            outset,
+        )
+        return Paths(midway, arrivals, factors[0], factors[1], outset[0], outset[1])

@@ -1,0 +1,52 @@
+"""Looks for a sign for each state of each site that gives every hop the same sign. Marshall's rule is one."""
+
+import numpy as np
+
+from mpimc.families.terms.conservation import ParityEquations, hop_equations
+from mpimc.families.terms.pieces import Piece, mask_of, merged, sites_in, table_over
+
+
+def shortened_strings(pieces: list[Piece], parities: np.ndarray, values: np.ndarray) -> list[Piece]:
+    """The same operator on the states where each of the conserved parities[law, site, state] has its value.
+
+    The fermion that closes a ring passes all the others, whose number is known.
+    """
+    laws = [
+        (mask_of(np.flatnonzero(law[:, 1]).tolist()), value)
+        for law, value in zip(parities, values, strict=True)
+    ]
+
+    def shortened(piece: Piece) -> Piece:
+        others = ~mask_of([*piece.support, *dict(piece.change)])
+        for mask, value in laws if piece.string & others else ():
+            if ((piece.string ^ mask) & others).bit_count() < (piece.string & others).bit_count():
+                piece = piece._replace(string=piece.string ^ mask, table=piece.table * (-1) ** value)
+        return piece
+
+    return merged(map(shortened, pieces), 2) if laws and any(piece.string for piece in pieces) else pieces
+
+
+def curing_signs(pieces: list[Piece], sites: int, states: int, wanted: float) -> np.ndarray | None:
+    """signs[site, state] with which every hop has the wanted sign, or None if there are none."""
+    system = ParityEquations()
+    for equation, sign in hop_equations(pieces, states):
+        if not sign or not system.add(mask_of(equation) | (sign != wanted)):
+            return None
+    signs = np.ones(sites * states)
+    signs[sites_in(system.solution())] = -1
+    return signs.reshape(sites, states)
+
+
+def rotated(piece: Piece, signs: np.ndarray) -> Piece:
+    """The piece of S H S, where S multiplies a state by its sites' signs."""
+    states, table = signs.shape[1], piece.table
+    for site, shift in piece.change:
+        ratios = signs[site] * signs[site].take(np.arange(states) + shift, mode="wrap")
+        if (ratios == ratios[0]).all():
+            table = table * ratios[0]
+        else:
+            support = tuple(sorted({*piece.support, site}))
+            table = table_over(piece._replace(table=table), support, states)
+            table = table * ratios.reshape([states if each == site else 1 for each in support])
+            piece = piece._replace(support=support)
+    return piece._replace(table=table)
