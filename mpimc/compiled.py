@@ -9,6 +9,7 @@ costs a compilation. The first process to miss an entry compiles it, and the oth
 import contextlib
 import fcntl
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -23,12 +24,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
+from numba.core import caching, codegen, compiler, registry, serialize
 
 Kernel = Callable[..., Any]
 
 # Kernels never allocate, so they need no reference counts; division by zero gives inf, not a branch.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _DIGEST_BYTES = 32
 PATIENCE_SECONDS = 60.0  # for another process's compilation of one kernel; it may be frozen, or its node dead
 _POLL_SECONDS = 0.02
@@ -146,22 +147,77 @@ class _SharedCache(caching.NullCache):
                 partial.unlink(missing_ok=True)
 
 
+class _LeanLibrary(codegen.JITCodeLibrary):
+    """Spares LLVM work that makes no kernel faster."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """In place of a first round of optimisation, which the round over the whole module repeats."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            # The wrapper that unpacks Python's arguments would otherwise get its own copy of the kernel.
+            if function.name.startswith("_ZN7cpython") and not function.is_declaration:
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
+
+
+class _LeanCompiler(compiler.Compiler):
+    def compile_extra(self, function: Kernel) -> Any:
+        self.state.library = _LeanLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and each search among them for cycles finds few."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Dispatcher(registry.CPUDispatcher):
+    def __init__(self, function: Kernel, **options: Any) -> None:
+        _note_source(function)
+        chosen = {"nopython": True, **_OPTIONS, **options}
+        super().__init__(function, targetoptions=chosen, pipeline_class=_LeanCompiler)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__  # by name, like any function of a module
+
+
+class _Kernel(_Dispatcher):
+    def __init__(self, function: Kernel) -> None:
+        super().__init__(function)
+        self._cache = _SharedCache(function)
+
+    def compile(self, signature: Any) -> Any:
+        with self._cache.turn, _without_garbage_collection():
+            return super().compile(signature)
+
+
+class _Inlined(_Dispatcher):
+    """It has no wrapper for Python's arguments. The rare call from Python goes to a kernel."""
+
+    def __init__(self, function: Kernel) -> None:
+        super().__init__(function, forceinline=True, no_cpython_wrapper=True)
+
+    @functools.cached_property
+    def _for_python(self) -> Kernel:
+        return _Kernel(self.py_func)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._for_python(*arguments, **keywords)
+
+
 def kernel(function: Kernel) -> Kernel:
     """Compiles a function that is called from Python. It must not allocate arrays."""
-    _note_source(function)
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = cache = _SharedCache(function)
-    load_or_compile = dispatcher.compile
-
-    def compile_in_turn(signature: Any) -> Any:
-        with cache.turn:
-            return load_or_compile(signature)
-
-    dispatcher.compile = compile_in_turn
-    return dispatcher
+    return _Kernel(function)
 
 
 def inlined(function: Kernel) -> Kernel:
     """Compiles a small function into the kernels that call it."""
-    _note_source(function)
-    return numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _Inlined(function)

@@ -1,9 +1,12 @@
 """The cache of compiled kernels, as a cluster treats it: cold, shared, unwritable, damaged and stale."""
 
+import pickle
 import sys
 
 import launching
 import pytest
+
+import mpimc
 
 CALLEE = """
 from mpimc.compiled import inlined
@@ -75,3 +78,7 @@ def test_edits_to_callees_and_constants_in_other_files_take_effect(run, tmp_path
     assert run() == ["[8, 8, 3, 3] compiled 2"]
     (tmp_path / "constants.py").write_text(CONSTANTS.format(5))
     assert run() == ["[8, 8, 5, 5] compiled 2"]
+
+
+def test_a_function_for_users_kernels_can_be_pickled_for_a_pool():
+    assert pickle.loads(pickle.dumps(mpimc.uniform)) is mpimc.uniform

@@ -34,7 +34,7 @@ def _deliver(particles: Particles, spare: Particles, bits: int, splitters: np.nd
     limits[:, : particles.words] = splitters
     cuts = np.full(team.size + 1, len(particles))
     cuts[0] = 0
-    count_below(particles.layout, particles.flat, len(particles), limits.reshape(-1), cuts[1:-1])
+    count_below(particles.state_layout, particles.flat, len(particles), limits.reshape(-1), cuts[1:-1])
     counts = team.transpose(cuts[1:] - cuts[:-1])
     counts[team.rank] = 0
     edges = np.concatenate([[0], np.cumsum(counts)])

@@ -8,6 +8,9 @@ import functools
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from mpimc.compiled import inlined
 from mpimc.particles.bits import U64, prefetch
@@ -28,12 +31,18 @@ def layout_of(words: int, vectors: int) -> Layout:
     return np.zeros(words, np.int8), np.zeros(vectors, np.int8)
 
 
+@functools.cache
+def state_layout_of(words: int, vectors: int) -> Layout:
+    """For kernels that read only the states: one compilation serves any number of weights."""
+    return (0,) * words if words <= 2 else np.zeros(words, np.int8), np.zeros(vectors, np.int8)
+
+
 class Particles:
     """A rank's list of particles, in a buffer that is kept from one iteration to the next."""
 
     def __init__(self, words: int, vectors: int) -> None:
         self.words, self.vectors = words, vectors
-        self.layout = layout_of(words, vectors)
+        self.layout, self.state_layout = layout_of(words, vectors), state_layout_of(words, vectors)
         self._count = 0
         self._buffer = np.empty((SLACK, words + vectors), U64)
 
@@ -78,20 +87,46 @@ class Particles:
         return self.rows[:, self.words :].view(float)
 
 
-@inlined
-def width(layout: Layout) -> int:
-    return len(layout[0]) + len(layout[1])
+# These three are in nearly every line of a kernel. As intrinsics they need no compilation of their own.
 
 
-@inlined
-def cell(layout: Layout, row: int, column: int) -> np.uint64:
+def _lengths(target: Any, builder: Any, kind: Any, layout: Any) -> list[Any]:
+    """The words and the weights of a row: constants, where the layout's members are tuples."""
+    return [
+        cgutils.intp_t(member.count)
+        if isinstance(member, types.UniTuple)
+        else target.make_array(member)(target, builder, value).nitems
+        for member, value in zip(kind, cgutils.unpack_tuple(builder, layout), strict=True)
+    ]
+
+
+@intrinsic
+def width(context: Any, layout: Any) -> Any:
+    def build(target: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.add(*_lengths(target, builder, layout, args[0]))
+
+    return types.int64(layout), build
+
+
+@intrinsic
+def cell(context: Any, layout: Any, row: Any, column: Any) -> Any:
     """The flat index. It is unsigned, which spares numba's test for negative indices."""
-    return U64(np.int64(row) * width(layout) + column)
+
+    def build(target: Any, builder: Any, _: Any, args: Any) -> Any:
+        columns = builder.add(*_lengths(target, builder, layout, args[0]))
+        return builder.add(builder.mul(args[1], columns, flags=["nsw"]), args[2], flags=["nsw"])
+
+    return types.uint64(layout, types.int64, types.int64), build
 
 
-@inlined
-def weight_cell(layout: Layout, row: int, vector: int) -> np.uint64:
-    return cell(layout, row, len(layout[0]) + vector)
+@intrinsic
+def weight_cell(context: Any, layout: Any, row: Any, vector: Any) -> Any:
+    def build(target: Any, builder: Any, _: Any, args: Any) -> Any:
+        words, weights = _lengths(target, builder, layout, args[0])
+        start = builder.mul(args[1], builder.add(words, weights), flags=["nsw"])
+        return builder.add(start, builder.add(words, args[2], flags=["nsw"]), flags=["nsw"])
+
+    return types.uint64(layout, types.int64, types.int64), build
 
 
 @inlined

@@ -36,17 +36,17 @@ def sort_and_merge(particles: Particles, spare: Particles, bits: int, scales: np
 
     Float weights are multiplied by `scales` and become integers. None means that they already are.
     """
-    count, layout = len(particles), particles.layout
+    count, layout, states = len(particles), particles.layout, particles.state_layout
     spare.resize(count)
     levels = min((max(count - 1, 0) // BUCKET_ROWS).bit_length(), MAX_LEVELS)
     lowest = max(bits - 64, 0)
     stride = max(count // (SAMPLES_PER_BUCKET << levels), 1)
     samples = np.zeros(SAMPLES_PER_BUCKET << levels, U64)
-    _sample(layout, particles.flat, count, stride, lowest, samples)
+    _sample(states, particles.flat, count, stride, lowest, samples)
     samples.sort()
     buckets, edges = np.empty(count + 4, np.uint16), np.zeros(2**levels + 2, np.int64)
     _classify(
-        layout, particles.flat, count, lowest, samples, levels, np.empty(2**levels, U64), buckets, edges
+        states, particles.flat, count, lowest, samples, levels, np.empty(2**levels, U64), buckets, edges
     )
     _scatter(
         layout, particles.flat, count, buckets, edges, _NO_SCALES if scales is None else scales, spare.flat
@@ -58,10 +58,10 @@ def sort_and_merge(particles: Particles, spare: Particles, bits: int, scales: np
     for first, end in zip(edges[:-2].tolist(), edges[1:-1].tolist(), strict=True):
         if first == end:
             continue
-        complete = _pack_bucket(layout, source, first, end - first, keys)
+        complete = _pack_bucket(states, source, first, end - first, keys)
         sort_keys(keys[: end - first], spare_keys)
         if not complete:
-            _break_ties(layout, source, first, end - first, keys, spare_keys, ties)
+            _break_ties(states, source, first, end - first, keys, spare_keys, ties)
         merged = _gather_and_merge(layout, source, first, end - first, keys, target, merged)
     particles.resize(merged)
 

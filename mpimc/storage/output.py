@@ -28,7 +28,7 @@ from mpimc.trees import Tree
 Manifest = dict[str, Any]
 
 VISIBILITY_SECONDS = 65.0  # NFS may remember for a minute that a file did not exist
-STOP_POLL_SECONDS = 0.5  # between looks for the stop file, to spare a shared file system's server
+STOP_POLL_SECONDS = 0.1  # between looks for the stop file, to spare a shared file system's server
 
 
 class Output:

@@ -77,7 +77,7 @@ def ising(size, **settings):
 @pytest.mark.parametrize("launcher", ["", SRUN], ids=["mpirun, mid-run", "srun, during start-up"])
 def test_a_long_run_is_stopped_requeues_itself_and_ends_with_the_same_bits(submit, tmp_path, launcher):
     # A checkpoint at every step makes a few iterations last until the signal comes.
-    flags = "--size 12 --method paper --particles 5001 --iterations 100 --seed 1 --checkpoint-every 0.001s"
+    flags = "--size 12 --method paper --particles 5001 --iterations 150 --seed 1 --checkpoint-every 0.001s"
     job = submit(*TWO_NODES, JOBS / "long-run.sbatch", "run.h5", "ising2d", *flags.split(), launcher=launcher)
     if launcher:
         launching.wait_until(lambda: f"{job.id}.0" in slurm("squeue", "--steps", "--format=%i").split())
