@@ -140,18 +140,18 @@ class Supervisor:
         record, output, lost = self._record, self._output, self._record.runs[number].state
         assert output is not None
 
-        def look() -> Run | None:
+        def look() -> Run:
             if number in self._setbacks or (tree := output.fall_back()) is None:
                 raise problem
             previous = Record.read(tree)
             if (previous.fingerprint, previous.settings.seed) != (record.fingerprint, record.settings.seed):
                 raise problem
             if previous.settings.particles != record.settings.particles or number >= len(previous.runs):
-                return None
-            return None if previous.runs[number].state.particles == lost.particles else previous.runs[number]
+                return new_run()
+            earlier = previous.runs[number]
+            return new_run() if earlier.state.particles == lost.particles else earlier
 
-        earlier: Run | None = self._team.on_root(look, lambda whole: whole and Run(whole.state))
-        run = record.runs[number] = earlier or new_run()
+        run = record.runs[number] = self._team.on_root(look, lambda whole: Run(whole.state))
         run.state.planned = min(run.state.planned, lost.planned)
         record.particle_steps -= (lost.iteration - run.state.iteration) * (record.settings.particles or 0)
         self._setbacks[number] = (
