@@ -26,12 +26,16 @@ def unpadded(array: np.ndarray) -> list[tuple[int, ...]]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SiteFunctionsForm:
-    """The coordinates are weights.T @ features + user_weights.T @ the user's tests + offsets."""
+    """The coordinates are weights.T @ features + user_weights.T @ the user's tests + offsets.
+
+    One that `alternates` is a whole number, and stands for -1 to that power.
+    """
 
     supports: np.ndarray  # of the LocalFeatures, padded
     weights: np.ndarray
     user_weights: np.ndarray  # no rows if the user's tests play no part
     offsets: np.ndarray
+    alternates: np.ndarray
     monomials: np.ndarray  # the coordinates that each one multiplies, in rising order, padded
     coefficients: np.ndarray  # [monomial, function]
 
@@ -55,6 +59,7 @@ class SiteFunctionsForm:
             weights=weights[needed[owners]],
             user_weights=user_weights if user_weights.any() else user_weights[:0],
             offsets=self.offsets[coordinates],
+            alternates=self.alternates[coordinates],
             monomials=padded([tuple(map(coordinates.index, monomial)) for monomial in monomials]),
             coefficients=self.coefficients[used],
         )
@@ -97,11 +102,9 @@ class SiteFunctions:
         self.space, self.form = space, form
         self.windows = Windows(LocalFeatures(space, unpadded(form.supports)), form.weights, form.offsets)
         self.polynomials = Polynomials(len(form.offsets), unpadded(form.monomials), form.coefficients)
+        self._alternating = np.flatnonzero(form.alternates).tolist()
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return self.polynomials(self.coordinates(rows))
-
-    def coordinates(self, rows: np.ndarray) -> np.ndarray:
         sums = self.windows.sums(rows)
         # Not a matrix product, whose rounding can depend on a state's place among the rows.
         if len(self.form.user_weights):
@@ -109,7 +112,12 @@ class SiteFunctions:
                 self.space.evaluate("tests", rows), self.form.user_weights, strict=True
             ):
                 sums[:, : len(weights)] += values[:, None] * weights
-        return sums
+        return self.of_sums(sums)
+
+    def of_sums(self, sums: np.ndarray) -> np.ndarray:
+        for column in self._alternating:
+            sums[:, column] = 1 - 2 * (np.rint(sums[:, column]).astype(np.int64) & 1)
+        return self.polynomials(sums)
 
     def under(self, masks: np.ndarray) -> "HopChanges":
         """For hops that turn a state into state ^ masks[move]."""
@@ -149,4 +157,4 @@ class HopChanges:
         kernels.shift_sums(
             sums, indices, ends, moves, *self._touched, windows.table_starts, windows.tables, shifted
         )
-        return functions.polynomials(sums), functions.polynomials(shifted)
+        return functions.of_sums(sums), functions.of_sums(shifted)

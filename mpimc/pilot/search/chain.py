@@ -16,9 +16,10 @@ from mpimc.states.site_graph import SiteGraph
 from mpimc.states.symmetry import Sector
 
 T = TypeVar("T")
-Importance = Callable[[np.ndarray], np.ndarray]  # states -> how densely to sample each, beyond its weight
+Importance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (states, weights) -> how densely to sample each
 
 BLOCK = 512  # walkers that one rank takes through a jump together
+_OWN_FOR_EACH_FED = 8
 _EVEN_ENOUGH = 0.8  # effective share of the walkers, below which they are combed
 
 
@@ -33,6 +34,8 @@ class Chain:
     sector:     in the user's basis.
     signs:      [site, state]: the signs by which the propagator's basis differs from the user's.
     shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
+    starts:     the user's, if there are any.
+    parities:   [law, site, state]: bits whose sum modulo 2 no jump changes, and that part the space.
     """
 
     graph: SiteGraph
@@ -43,20 +46,46 @@ class Chain:
     sector: Sector | None = None
     signs: np.ndarray | None = None
     shorter: Callable[[float], Propagator] | None = None
+    starts: np.ndarray | None = None
+    parities: np.ndarray | None = None
+
+    def parts_of(self, states: np.ndarray) -> np.ndarray:
+        """A number for each state, which is the same for those of equal parities."""
+        digits, sites = self.graph.space.for_user(states), np.arange(self.graph.sites)
+        laws = () if self.parities is None else self.parities[:62]
+        return sum(
+            (law[sites, digits].sum(axis=1) % 2 << n for n, law in enumerate(laws)),
+            np.zeros(len(states), int),
+        )
+
+
+class Source(NamedTuple):
+    """States that join the walk at every snapshot, with this share of its weight."""
+
+    states: np.ndarray
+    share: float
 
 
 class Paths(NamedTuple):
     """Snapshots of the walkers, `lag` jumps apart. The arrays are [snapshot, walker]."""
 
     states: np.ndarray
-    weights: np.ndarray  # each snapshot's add up to 1
+    weights: np.ndarray  # on arrival, where each snapshot's add up to 1
+    leaving: np.ndarray  # the same, with the weights of a source's walkers
     origins: np.ndarray  # each walker's ancestor in the snapshot before
     lag: float
     growth: float  # ln λ1 for one jump
 
     def between(self, first: int, last: int) -> "Paths":
         part = slice(first, last + 1)
-        return self._replace(states=self.states[part], weights=self.weights[part], origins=self.origins[part])
+        return Paths(
+            self.states[part],
+            self.weights[part],
+            self.leaving[part],
+            self.origins[part],
+            self.lag,
+            self.growth,
+        )
 
     @property
     def pairs(self) -> int:
@@ -85,28 +114,51 @@ class Walk:
         return np.searchsorted(running[:-1], (np.arange(teeth) + offset) * (running[-1] / teeth))
 
     def paths(
-        self, states: np.ndarray, weights: np.ndarray, lag: float, snapshots: int, importance: Importance
+        self,
+        states: np.ndarray,
+        weights: np.ndarray,
+        lag: float,
+        snapshots: int,
+        importance: Importance,
+        source: Source | None,
     ) -> Paths:
-        """So many snapshots after the given one. A lag is a whole number of jumps, or a fraction of one."""
+        """So many snapshots. A lag is a whole number of jumps, or a fraction of one."""
         count, weights, growth = len(states), weights / weights.sum(), 0.0
-        taken = [(states, weights, np.arange(count))]
-        for _ in range(snapshots):
-            origins, density = np.arange(count), importance(states)
-            for _ in range(max(1, round(lag))):
-                shares = weights * density[origins]
-                if shares.sum() ** 2 < _EVEN_ENOUGH * count * (shares @ shares):
-                    picked = self.comb(shares, count)
-                    states, origins = states[picked], origins[picked]
-                    weights = shares.mean() / density[origins]
-                states, logs = self.jump(states, min(lag, 1))
-                weights, log_total = reweighed(weights, logs)
-                if log_total == -np.inf:
-                    raise RunError("every walker of the pilot came to a state that nothing can follow")
-                growth += log_total
-            taken.append((states, weights, origins))
-        self.jumps += lag * snapshots
-        all_states, all_weights, all_origins = map(np.array, zip(*taken, strict=True))
-        return Paths(all_states, all_weights, all_origins, lag, growth / (lag * snapshots))
+        origins, taken = np.arange(count), []
+        for snapshot in range(snapshots):
+            if snapshot:
+                states, weights, origins, logged = self._lag(
+                    states, weights, importance(states, weights), lag, count
+                )
+                growth += logged
+            arrived = weights
+            if source is not None:
+                added = count // _OWN_FOR_EACH_FED
+                states = np.concatenate([states, self.random.choice(source.states, added)])
+                arrived, origins = np.pad(weights, (0, added)), np.pad(origins, (0, added))
+                weights = np.pad(weights, (0, added), constant_values=source.share / added)
+            taken.append((states, arrived, weights, origins))
+        self.jumps += lag * (snapshots - 1)
+        all_states, all_weights, leaving, all_origins = map(np.array, zip(*taken, strict=True))
+        return Paths(all_states, all_weights, leaving, all_origins, lag, growth / (lag * (snapshots - 1)))
+
+    def _lag(
+        self, states: np.ndarray, weights: np.ndarray, density: np.ndarray, lag: float, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """`count` arrivals, their weights and origins, and the logarithm of the weight's growth."""
+        origins, growth = np.arange(len(states)), 0.0
+        for _ in range(max(1, round(lag))):
+            shares = weights * density[origins]
+            if len(states) > count or shares.sum() ** 2 < _EVEN_ENOUGH * count * (shares @ shares):
+                picked = self.comb(shares, count)
+                states, origins = states[picked], origins[picked]
+                weights = shares.sum() / count / density[origins]
+            states, logs = self.jump(states, min(lag, 1))
+            weights, log_total = reweighed(weights, logs)
+            if log_total == -np.inf:
+                raise RunError("every walker of the pilot came to a state that nothing can follow")
+            growth += log_total
+        return states, weights, origins, growth
 
 
 def reweighed(weights: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:

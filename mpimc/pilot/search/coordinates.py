@@ -106,6 +106,7 @@ def slow_coordinates(
         weights=weights,
         user_weights=np.empty((0, len(chosen))),
         offsets=-moments.mean @ weights,
+        alternates=np.zeros(len(chosen), bool),
         monomials=np.arange(len(chosen))[:, None],
         coefficients=np.eye(len(chosen)),
     )

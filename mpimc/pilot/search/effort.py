@@ -72,5 +72,8 @@ class Effort:
     def allows_another(self, spent: float) -> bool:
         return self.round + 1 < _MOST_ROUNDS and spent + 3 * _STAGE_COST <= _WHOLE_COST
 
+    def allows_another_well(self, spent: float, feeds: int) -> bool:
+        return feeds < _MOST_ROUNDS and spent + 3 * _STAGE_COST <= _WHOLE_COST
+
     def _budget(self, share: float) -> float:
         return share * _STAGE_COST / (1 if self.wanted else 4)

@@ -37,6 +37,7 @@ class Level(NamedTuple):
     most_rate: float
     late_rate: float
     seen: bool
+    kurtosis: float
 
     @property
     def size(self) -> int:
@@ -93,7 +94,9 @@ def held_out(
             overlaps = rest[:, own] @ axes / np.sqrt(variances[new])
             rest -= overlaps @ overlaps.T
             rates = _rates(axes.T @ tests[own], axes.T @ seeds[own], paths)
-            levels.append(Level(candidate.left @ axes, candidate.right @ axes, *rates))
+            squares = ((axes.T @ seeds[own]) ** 2).sum(axis=0)
+            kurtosis = squares**2 @ weights / (squares @ weights) ** 2
+            levels.append(Level(candidate.left @ axes, candidate.right @ axes, *rates, kurtosis))
     return sorted(levels, key=lambda level: level.rate)
 
 
@@ -101,16 +104,18 @@ def _rates(tests: np.ndarray, seeds: np.ndarray, paths: Paths) -> tuple[float, f
     """From Σ u(y) f(x) over Σ u(x) f(x), which is exact if either u or f is, whatever the guide."""
     count, size, weights = paths.weights.shape[1], len(seeds), paths.weights.reshape(-1)
     parents = (paths.origins + count * np.arange(-1, len(paths.origins) - 1)[:, None]).reshape(-1)
-    weighted = np.vstack([tests * weights, weights])
+    tests = np.vstack([tests, np.ones(len(weights))])
+    leaving, arriving = tests * paths.leaving.reshape(-1), tests * weights
 
     def decay(ancestors: np.ndarray) -> tuple[float, float]:
         """The magnitude of the eigenvalue, and its error from the chance in each ancestor's offspring."""
-        own, later = weighted[:, : len(ancestors)], weighted[:, -len(ancestors) :]
+        own, later = leaving[:, : len(ancestors)], arriving[:, -len(ancestors) :]
         offspring = np.array([np.bincount(ancestors, row, len(ancestors)) for row in later])
         dual = np.linalg.pinv(seeds[:, : len(ancestors)] @ own[:-1].T) @ seeds[:, : len(ancestors)]
         step = offspring[:-1] @ dual.T
         terms = np.einsum("an,an->n", dual, offspring[:-1] - step @ own[:-1])
-        terms -= np.trace(step) * (offspring[-1] - own[-1]) / own[-1].sum()  # each snapshot is normalised
+        # Each snapshot is normalised, which takes out the chance that they all share.
+        terms -= np.trace(step) * (offspring[-1] / offspring[-1].sum() - own[-1] / own[-1].sum())
         return abs(np.linalg.det(step)) ** (1 / size), np.sqrt(terms @ terms) / size
 
     value, error = decay(parents[count:])
@@ -153,7 +158,7 @@ def count_to_track(levels: list[Level], coupled: np.ndarray, wanted: int, short_
     most = max(least, int(np.searchsorted(sizes, wanted + MOST_GUARDS, "right")) - 1)
     last = levels[least - 1] if least else None
     if last is not None:
-        rivals = [n + 1 for n, level in enumerate(levels) if level.seen and _may_pass(level, last, _TOO_HIGH)]
+        rivals = [n + 1 for n, level in enumerate(levels) if level.seen and may_pass(level, last, _TOO_HIGH)]
         least = min(max([least, *rivals]), most)
 
     def cost(count: int) -> float:
@@ -169,22 +174,5 @@ def seed_rate(levels: list[Level], coupled: np.ndarray, count: int) -> float:
     return min(rates, default=levels[-1].rate + (count == len(levels)) if levels else 1.0)
 
 
-def _may_pass(level: Level, other: Level, margin: float) -> bool:
+def may_pass(level: Level, other: Level, margin: float) -> bool:
     return min(level.least_rate, level.late_rate) < (1 + margin) * other.most_rate
-
-
-def first_in_doubt(levels: list[Level], count: int, wanted: int, well_rate: float) -> int | None:
-    """The first `wanted` function that a run may misplace, if it tracks `count` levels."""
-    first = 0
-    for n, level in enumerate(levels):
-        if first >= wanted:
-            break
-        left_out = any(other.seen and _may_pass(other, level, 0) for other in levels[count:])
-        # A guard whose functions are poor starts from too high a rate, and may not be seen to overtake.
-        late = any(
-            other.late_rate < level.least_rate for other in levels[n + 1 :] if not _may_pass(level, other, 0)
-        )
-        if not level.seen or left_out or late or well_rate < level.most_rate:
-            return first
-        first += level.size
-    return None

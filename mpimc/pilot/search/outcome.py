@@ -7,16 +7,20 @@ import numpy as np
 from scipy import linalg
 
 from mpimc.errors import RunError
+from mpimc.interface.tuning import Doubt
+from mpimc.pilot.search.doubts import causes_of_doubt
 from mpimc.pilot.search.group import Group
-from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, first_in_doubt, seed_rate
+from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, seed_rate
 from mpimc.pilot.search.moments import Moments
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
+from mpimc.pilot.search.tuning import Progress
 from mpimc.states.site_functions import SiteFunctionsForm
 
 # A relaxation of so many jumps doubles the cost of a run: that of seeds, and that of the first vector alone.
 _SHORT_FOR_SEEDS, _SHORT_FOR_BURN_IN = 8.0, 100.0
 # The share of a function's variance for which a monomial is worth its time.
 _WANTED_TOLERANCE, _GUARD_TOLERANCE = 2e-5, 5e-4
+_REMEDY = "fewer eigenpairs, a sector or a start, or tests of your own"
 _PRECISE = 0.15  # the range of a wanted rate, over the first rate that is left out
 
 
@@ -28,7 +32,8 @@ class Outcome:
     rates: np.ndarray
     seed_rate: float
     sector_basis: np.ndarray | None
-    doubt: int | None  # the first level in doubt, counted from 0
+    all_rates: np.ndarray  # of every function that was measured
+    doubts: list[Doubt]
     is_precise: bool
 
     def fields(self, eigenpairs: int) -> dict[str, Any]:
@@ -44,7 +49,7 @@ class Outcome:
             "rates": self.rates,
             "seed_rate": self.seed_rate,
             "sector_basis": self.sector_basis,
-            "doubts": self.doubt,
+            "doubts": self.doubts or None,
         }
 
 
@@ -54,7 +59,7 @@ def outcome_of(
     moments: Moments,
     group: Group,
     wanted: int,
-    well_rate: float,
+    progress: Progress,
     reversible: bool,
 ) -> Outcome:
     """`wanted` counts the functions beside the constant."""
@@ -62,9 +67,17 @@ def outcome_of(
     count = count_to_track(levels, coupled, wanted, _SHORT_FOR_SEEDS if wanted else _SHORT_FOR_BURN_IN)
     rates = [0.0, *(level.rate for level in levels[:count] for _ in range(level.size))]
     left_out = seed_rate(levels, coupled, count)
-    doubt = first_in_doubt(levels, count, wanted, well_rate)
-    if doubt is not None:
-        doubt = group.holds_constant + doubt // group.functions_per_level
+    causes = causes_of_doubt(levels, count, wanted, progress.well_rate, progress.rates)
+    doubts = [
+        Doubt(group.holds_constant + n // group.functions_per_level, cause, _REMEDY) for n, cause in causes
+    ]
+    if progress.well_rate <= 0:
+        doubts.insert(
+            0,
+            Doubt(
+                0, "the first vector may lie in a part of the space that the pilot could not take in", _REMEDY
+            ),
+        )
 
     def functions(columns: list[np.ndarray]) -> SiteFunctionsForm:
         tolerances, first = [], 0
@@ -76,7 +89,7 @@ def outcome_of(
 
     pairs = [_in_pairs(level, moments, group) for level in levels[:count]]
     seeds = functions([level.right for level in pairs])
-    near = np.hstack([np.empty((len(moments.mean), 0)), *(level.right for level in levels[: count + 1])])
+    near = np.hstack([np.empty((len(moments.mean), 0)), *(level.right for level in levels[: count + 2])])
     ranges = [level.most_rate - level.least_rate for level in levels[: min(count, wanted)]]
     return Outcome(
         tests=seeds if reversible else functions([level.left for level in pairs]),
@@ -85,7 +98,8 @@ def outcome_of(
         rates=np.array([*rates, levels[count].rate if count < len(levels) else left_out]),
         seed_rate=left_out,
         sector_basis=_sector_basis(len(rates), group) if group.sector_elements else None,
-        doubt=0 if well_rate <= 0 else doubt,
+        all_rates=np.array([level.rate for level in levels for _ in range(level.size)]),
+        doubts=doubts[:1],
         is_precise=max(ranges, default=0) <= _PRECISE * left_out,
     )
 

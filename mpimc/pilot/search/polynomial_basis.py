@@ -11,6 +11,7 @@ from scipy import linalg
 
 from mpimc.pilot.modes import whitening
 from mpimc.pilot.search.coordinates import Coordinates
+from mpimc.pilot.search.given import GivenCoordinates
 from mpimc.pilot.search.group import Group
 from mpimc.states.local_features import LocalFeatures
 from mpimc.states.site_functions import Polynomials, SiteFunctionsForm, padded, unpadded
@@ -34,7 +35,10 @@ class PolynomialBasis:
         self.space, self._coordinates = space, coordinates
         members = [np.flatnonzero(coordinates.levels == n).tolist() for n in np.unique(coordinates.levels)]
         prices = [coordinates.rates[level[0]] + _PRICE_OF_A_FACTOR * typical_rate for level in members]
-        self.block_levels = _cheapest_blocks([len(level) for level in members], prices, most)
+        powers = [
+            len(level) if coordinates.form.alternates[level[0]] else _HIGHEST_DEGREE for level in members
+        ]
+        self.block_levels = _cheapest_blocks([len(level) for level in members], prices, powers, most)
         blocks = [_monomials(block, members) for block in self.block_levels]
         self.monomials = list(itertools.chain(*blocks))
         self.blocks = np.split(
@@ -44,8 +48,8 @@ class PolynomialBasis:
             coordinates.form, monomials=padded(self.monomials), coefficients=np.eye(len(self.monomials))
         )
 
-    def group(self, group: Group, states: np.ndarray) -> Group:
-        """From Relabellings to matrices on the monomials. The states serve to see how user's tests turn."""
+    def group(self, group: Group, given: GivenCoordinates) -> Group:
+        """From Relabellings to matrices on the monomials."""
         form, dimension = self.form, len(self.form.offsets)
         features = LocalFeatures(self.space, unpadded(form.supports))
         polynomials = Polynomials(dimension, self.monomials, form.coefficients)
@@ -58,8 +62,7 @@ class PolynomialBasis:
 
         def matrix_of(relabelling: Relabelling) -> np.ndarray:
             turn = (features.representation(relabelling).T @ form.weights).T @ dual * same_level
-            if given := len(form.user_weights):
-                turn[-given:, -given:] = turn_of_tests(self.space, states, relabelling)[0]
+            turn[np.ix_(given.numbers, given.numbers)] = given.turn(relabelling)[0]
             images = polynomials(points @ turn.T)
             return linalg.block_diag(
                 *(images[b] @ inverse for b, inverse in zip(self.blocks, inverses, strict=True))
@@ -127,43 +130,18 @@ def _whitenings(rest: np.ndarray, whole: np.ndarray, blocks: np.ndarray) -> np.n
     return axes * np.where(variances > least, 1 / np.sqrt(np.maximum(variances, least)), 0)[:, None]
 
 
-def turn_of_tests(space: SiteSpace, states: np.ndarray, relabelling: Relabelling) -> tuple[np.ndarray, bool]:
-    """The matrix that best gives the user's tests on the states' images, and whether it is exact."""
-    values = space.evaluate("tests", states)
-    images = space.evaluate("tests", space.pack(relabelling.apply(space.for_user(states))))
-    scales = np.sqrt((values**2).mean(axis=1, keepdims=True)).clip(1e-300)
-    turn = np.linalg.lstsq((values / scales).T, (images / scales).T)[0].T
-    return turn, bool(np.allclose(turn @ (values / scales), images / scales, atol=1e-6))
-
-
-def with_user_tests(coordinates: Coordinates, space: SiteSpace, states: np.ndarray) -> Coordinates:
-    """The user's tests as one more level, that counts as a typical one."""
-    form, values = coordinates.form, space.evaluate("tests", states)
-    given, dimension = len(values), len(form.offsets)
-    scales = np.sqrt((values**2).mean(axis=1)).clip(1e-300)
-    form = dataclasses.replace(
-        form,
-        weights=np.pad(form.weights, ((0, 0), (0, given))),
-        user_weights=np.pad(np.diag(1 / scales), ((0, 0), (dimension, 0))),
-        offsets=np.pad(form.offsets, (0, given)),
-    )
-    return Coordinates(
-        form=form,
-        levels=np.r_[coordinates.levels, np.full(given, coordinates.levels.max(initial=-1) + 1)],
-        rates=np.r_[coordinates.rates, np.full(given, np.median(coordinates.rates[:8]) if dimension else 1)],
-        in_sector=np.pad(coordinates.in_sector, (0, given)),
-    )
-
-
-def _cheapest_blocks(sizes: list[int], prices: list[float], most: int) -> list[tuple[int, ...]]:
-    """Each is the levels to multiply, in rising order."""
+def _cheapest_blocks(
+    sizes: list[int], prices: list[float], powers: list[int], most: int
+) -> list[tuple[int, ...]]:
+    """Each is the levels to multiply, in rising order, and none more often than its entry of `powers`."""
     blocks: list[tuple[int, ...]] = []
     waiting: list[tuple[float, tuple[int, ...]]] = []
 
     def take(block: tuple[int, ...]) -> None:
         blocks.append(block)
         for level in range(block[-1], len(sizes) if len(block) < _HIGHEST_DEGREE else 0):
-            heapq.heappush(waiting, (sum(prices[n] for n in (*block, level)), (*block, level)))
+            if block.count(level) < powers[level]:
+                heapq.heappush(waiting, (sum(prices[n] for n in (*block, level)), (*block, level)))
 
     for level in range(len(sizes)):
         take((level,))

@@ -10,25 +10,26 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.modes import whitening
 from mpimc.pilot.search import effort
-from mpimc.pilot.search.chain import Chain, Importance, Paths, Walk, with_walk
+from mpimc.pilot.search.chain import BLOCK, Chain, Importance, Paths, Source, Walk, with_walk
 from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates
+from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests
 from mpimc.pilot.search.group import Group, group_of
 from mpimc.pilot.search.levels import candidates_in, held_out
 from mpimc.pilot.search.moments import moments_of
 from mpimc.pilot.search.outcome import outcome_of
-from mpimc.pilot.search.polynomial_basis import PolynomialBasis, turn_of_tests, with_user_tests
+from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress, SearchTuning
-from mpimc.pilot.search.wells import deepest_well
+from mpimc.pilot.search.wells import MOST_PARITIES, Well, wells_beside
 from mpimc.settings import Settings
 from mpimc.states.site_functions import SiteFunctionsForm
 
 OwnTuning = TypeVar("OwnTuning", bound=SearchTuning)
 Changes = dict[str, Any]  # of the tuning's fields
 
-_RIDGE = (
-    8.0  # a feature counts as if it had been seen to change so many times more, so that chance is not slow
-)
+_RIDGE = 8.0  # changes that each feature is credited with, so that a rare one is not slow by chance
 _MOST_DENSITY = 1e4
+# The weight that wells are fed with in a lag: much to find their coordinates, and little to measure rates.
+_AMPLE_FEED, _SCANT_FEED = 0.1, 0.01
 _FEW_STATES = 256  # to try a symmetry on
 _DECAY_IN_A_LAG = 0.5  # of the first level that is not wanted
 _LEAST_SIGNAL = 0.25  # of the last wanted level after a lag; less calls for a shorter one
@@ -53,42 +54,55 @@ def search_modes(chain: Chain, settings: Settings, tuning: OwnTuning, team: Team
 
 
 def _outset(walk: Walk, tuning: SearchTuning) -> Progress:
-    """The family's walkers. In the whole space they spread over their images, so no twin well is lost."""
+    """The family's walkers in the part of the space that has most of them. Probes see to the other parts."""
     assert tuning.start_states is not None
-    space, count = walk.chain.graph.space, effort.MOST_WALKERS
-    states = tuning.start_states[walk.comb(np.ones(len(tuning.start_states)), count)]
-    if walk.chain.inside is None:
-        digits = space.for_user(states)
-        for element in group_of(walk.chain, states[:_FEW_STATES]).elements:
-            moved = walk.random.random(count) < 0.5
-            digits[moved] = element.apply(digits[moved])
-        states = space.pack(digits)
-    return Progress(states=states, weights=np.full(count, 1 / count))
+    _, parts, counts = np.unique(
+        walk.chain.parts_of(tuning.start_states), return_inverse=True, return_counts=True
+    )
+    states = tuning.start_states[walk.comb(1.0 * (parts == counts.argmax()), effort.MOST_WALKERS)]
+    return Progress(states=_over_images(walk, states), weights=np.full(len(states), 1 / len(states)))
 
 
-def _walk_on(walk: Walk, progress: Progress, lag: float, size: effort.Size) -> Paths:
+def _over_images(walk: Walk, states: np.ndarray) -> np.ndarray:
+    """A random image of each, so that no twin of a well is lost. A start may not reach the images."""
+    if walk.chain.inside is not None:
+        return states
+    digits = walk.chain.graph.space.for_user(states)
+    for element in group_of(walk.chain, states[:_FEW_STATES]).elements:
+        moved = walk.random.random(len(states)) < 0.5
+        digits[moved] = element.apply(digits[moved])
+    return walk.chain.graph.space.pack(digits)
+
+
+def _walk_on(walk: Walk, progress: Progress, lag: float, size: effort.Size, feed: float) -> Paths:
     """Paths from where the walkers are, without the first few snapshots."""
     importance = _importance(walk.chain, progress.spread)
-    density = importance(progress.states)
+    density = importance(progress.states, progress.weights)
     picked = walk.comb(progress.weights * density, size.walkers)
-    paths = walk.paths(
-        progress.states[picked], 1 / density[picked], lag, size.settling + size.snapshots, importance
-    )
-    return paths.between(size.settling, size.settling + size.snapshots)
+    source = None if progress.wells is None else Source(progress.wells, feed)
+    last = size.settling + size.snapshots
+    paths = walk.paths(progress.states[picked], 1 / density[picked], lag, last + 1, importance, source)
+    return paths.between(size.settling, last)
 
 
 def _importance(chain: Chain, spread: SiteFunctionsForm | None) -> Importance:
     """A level may lie mostly where the first vector is small, and can only be fitted where walkers go."""
     if spread is None or not spread.coefficients.size:
-        return lambda states: np.ones(len(states))
+        return lambda states, weights: np.ones(len(states))
     functions = spread.on(chain.graph.space)
-    return lambda states: np.minimum(1 + (functions(states) ** 2).mean(axis=0), _MOST_DENSITY)
+
+    def density(states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        values, shares = functions(states), weights / weights.sum()
+        squares = (values - (values @ shares)[:, None]) ** 2
+        return np.minimum(1 + (1 / (squares @ shares + 1e-6)) @ squares / len(squares), _MOST_DENSITY)
+
+    return density
 
 
 def _moved_on(progress: Progress, paths: Paths, spent: float, **changes: Any) -> Progress:
     changes = {
         "states": paths.states[-1],
-        "weights": paths.weights[-1],
+        "weights": paths.leaving[-1],
         "spent": progress.spent + spent,
     } | changes
     return dataclasses.replace(progress, **changes)
@@ -107,7 +121,7 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     features = local_features(chain.graph, group.elements, plan.most_features)
     lag = min(progress.lag, max(1, round(progress.lag / 2)))  # a short lag settles the fast features best
     size = plan.size(lag, effort.feature_cost(len(features)), share=1)
-    paths = _walk_on(walk, progress, lag, size)
+    paths = _walk_on(walk, progress, lag, size, _AMPLE_FEED)
     matrices = group.represented(features.representation)
     moments = moments_of(paths, features, matrices, chain.reversible)
     white = whitening(moments.same + _RIDGE / paths.pairs * np.eye(len(features)))
@@ -117,21 +131,34 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     if chain.shorter and math.exp(-last_wanted * lag) < _LEAST_SIGNAL and lag > effort.SHORTEST_LAG:
         return {"progress": _moved_on(progress, paths, size.cost, lag=lag / 4)}
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, 1e-9))
-    slowest = max(1, round(lag)) if lag < 1 and not chain.shorter else lag
-    well = deepest_well(walk, paths, features, moments.mean, white, slowest, last_wanted)
-    spread = progress.spread or coordinates.form.combined(coordinates.form.coefficients[:, : wanted + 2])
-    progress = _moved_on(
-        progress, paths, size.cost, lag=lag, coordinates=coordinates, spread=spread, well_rate=np.inf
+    # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
+    limit = first_unwanted if wanted else 0.0
+    wells = wells_beside(walk, paths, features, moments.mean, white, lag, limit)
+    progress = _moved_on(progress, paths, size.cost, lag=lag)
+    taken = [well for well in wells if well.reachable and well.least_rate <= limit]
+    if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
+        return {"progress": _taking_in(walk, progress, taken)}
+
+    if len(np.unique(chain.parts_of(progress.states))) > 1:
+        coordinates = with_parities(coordinates, chain, features)
+    slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
+    unprobed = chain.parities is not None and len(chain.parities) > MOST_PARITIES
+    progress = dataclasses.replace(
+        progress,
+        coordinates=coordinates,
+        spread=progress.spread or coordinates.form.combined(slowest),
+        well_rate=0.0 if unprobed else float(min((well.least_rate for well in wells), default=np.inf)),
     )
-    if well is None:
-        return {"progress": progress}
-    least_rate = float(well.rate - 3 * well.error)
-    if least_rate <= 0 and chain.inside is None and plan.allows_another(progress.spent):
-        # The first vector may lie there. The walk takes it in, and the better of the two will prevail.
-        states = np.concatenate([progress.states, well.states])
-        weights = np.r_[progress.weights, np.full(len(well.states), 1 / len(well.states))]
-        return {"progress": progress.next_round(states=states, weights=weights, spread=None)}
-    return {"progress": dataclasses.replace(progress, well_rate=least_rate)}
+    return {"progress": progress}
+
+
+def _taking_in(walk: Walk, progress: Progress, wells: list[Well]) -> Progress:
+    """The walk's own states are fed too, since a well may prove the deeper and drain them."""
+    own = progress.states[walk.comb(progress.weights, BLOCK)] if progress.wells is None else progress.wells
+    found = _over_images(walk, np.concatenate([well.states for well in wells]))
+    return dataclasses.replace(
+        progress, wells=np.concatenate([own, found]), feeds=progress.feeds + 1, spread=None
+    )
 
 
 def _rates_around(coordinates: Coordinates, wanted: int) -> tuple[float, float]:
@@ -149,18 +176,21 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
     chain, space, coordinates = walk.chain, walk.chain.graph.space, progress.coordinates
     assert coordinates is not None
     few = progress.states[walk.comb(np.ones(len(progress.states)), _FEW_STATES)]
-    group = group_of(chain, few)
-    if space.functions.get("tests") and all(turn_of_tests(space, few, g)[1] for g in group.sector_elements):
-        group = group_of(chain, few, keeps=lambda symmetry: turn_of_tests(space, few, symmetry)[1])
-        coordinates = with_user_tests(coordinates, space, progress.states)
+    if space.functions.get("tests"):
+        extended = with_user_tests(coordinates, space, progress.states)
+        tried = GivenCoordinates(extended, space, few)
+        if all(tried.turn(element)[1] for element in group_of(chain, few).sector_elements):
+            coordinates = extended
+    given = GivenCoordinates(coordinates, space, few)
+    group = group_of(chain, few, keeps=lambda symmetry: given.turn(symmetry)[1])
     wanted = _wanted_functions(eigenpairs, group)
     plan = effort.Effort(chain, wanted, progress.round)
     basis = PolynomialBasis(space, coordinates, _DECAY_IN_A_LAG / progress.lag, plan.most_monomials)
     size = plan.size(progress.lag, effort.monomial_cost(len(basis.monomials)), share=2)
-    paths = _walk_on(walk, progress, progress.lag, size)
+    paths = _walk_on(walk, progress, progress.lag, size, _SCANT_FEED)
 
     fitted = 2 * size.snapshots // 3
-    matrices = basis.group(group, few)
+    matrices = basis.group(group, given)
     moments = moments_of(paths.between(0, fitted), basis.form.on(space), matrices, chain.reversible)
     candidates = candidates_in(moments, matrices, chain.reversible, wanted)
     levels = held_out(
@@ -168,13 +198,13 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
         paths.between(fitted, size.snapshots),
         lambda matrix, states: basis.form.combined(matrix).on(space)(states),
     )
-    outcome = outcome_of(levels, basis, moments, matrices, wanted, progress.well_rate, chain.reversible)
+    outcome = outcome_of(levels, basis, moments, matrices, wanted, progress, chain.reversible)
 
     progress = _moved_on(progress, paths, size.cost)
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(outcome.rates[-1], 1e-9))
-    settled = outcome.doubt is None and outcome.is_precise and lag <= 3 * progress.lag
+    settled = not outcome.doubts and outcome.is_precise and lag <= 3 * progress.lag
     if not settled and plan.allows_another(progress.spent):
-        return {"progress": progress.next_round(lag=lag, spread=outcome.spread)}
+        return {"progress": progress.next_round(lag=lag, spread=outcome.spread, rates=outcome.all_rates)}
     shares = progress.weights / progress.weights.sum()
     return outcome.fields(eigenpairs) | {
         "searched": True,

@@ -20,7 +20,10 @@ class Progress:
     round: int = 0
     lag: float = 1.0
     spent: float = 0.0  # in nanoseconds, by the formulas that size the stages
-    well_rate: float = np.inf
+    well_rate: float = np.inf  # of the slowest well that the walk does not take in
+    wells: np.ndarray | None = None  # states of those that it does
+    feeds: int = 0  # how often it took in more
+    rates: np.ndarray | None = None  # the last round's, for each function
     coordinates: Coordinates | None = None
     spread: SiteFunctionsForm | None = None  # the walk is densest where these functions are largest
 
@@ -34,8 +37,6 @@ class SearchTuning(Tuning):
     test_form: SiteFunctionsForm | None = None
     seed_form: SiteFunctionsForm | None = None
     progress: Progress | None = None
-    sector_basis: np.ndarray | None = None
-    doubts: int | None = None
 
     def with_jump_scaled(self, factor: float) -> Self:
         """For a jump that is `factor` times as long as the one that was searched with."""

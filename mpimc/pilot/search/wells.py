@@ -14,45 +14,29 @@ import numpy as np
 from mpimc.pilot.search.chain import BLOCK, Paths, Walk, reweighed
 from mpimc.states.local_features import LocalFeatures
 
-_RANDOM_STARTS = 2
-_MOST_PROBES = 16
-_WALKERS = 2 * BLOCK  # of all the probes together
+MOST_PARITIES = 3  # each part of the space that they make gets a probe
+_RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4, 12, 16
+_WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the probes together, and of one
 _CHECKS = 12  # the first half lets a probe settle, and the second measures its rate
 _SAMPLE = 4096
 
 
 class Well(NamedTuple):
-    rate: float
-    error: float
+    least_rate: float
     states: np.ndarray
+    reachable: bool  # certainly so, from the user's start
 
 
 @dataclass
 class _Probe:
+    start: np.ndarray
+    reachable: bool
     states: np.ndarray
     weights: np.ndarray
     growths: list[float] = field(default_factory=list)
 
 
-def probe_starts(walk: Walk) -> np.ndarray:
-    """Ordered layers, no two of them related by a symmetry, and a few random ones."""
-    graph, inside = walk.chain.graph, walk.chain.inside
-    layers = graph.ordered_layers()
-    shuffled = walk.random.integers(graph.space.site_states, size=(_RANDOM_STARTS, graph.sites))
-    if inside is not None:
-        layers, shuffled = (each[inside(graph.space.pack(each))] for each in (layers, shuffled))
-    else:  # the sample has every image of its states, so one layer speaks for its images
-        places = {layer.tobytes(): n for n, layer in enumerate(layers)}
-        images = [
-            [places.get(image.tobytes(), n) for n, image in enumerate(each.apply(layers))]
-            for each in graph.symmetries
-        ]
-        layers = layers[np.min([range(len(layers)), *images], axis=0) == np.arange(len(layers))]
-    chosen = walk.random.permutation(len(layers))[: _MOST_PROBES - len(shuffled)]
-    return graph.space.pack(np.concatenate([layers[np.sort(chosen)], shuffled]))
-
-
-def deepest_well(
+def wells_beside(
     walk: Walk,
     paths: Paths,
     features: LocalFeatures,
@@ -60,43 +44,76 @@ def deepest_well(
     white: np.ndarray,
     lag: float,
     limit: float,
-) -> Well | None:
-    """The probe that decays most slowly, if any lasts. Those much faster than `limit` are given up early."""
-    starts = probe_starts(walk)
-    sample = paths.states[len(paths.states) // 2 :].reshape(-1, paths.states.shape[2])
-    familiar = features(sample[:: max(1, len(sample) // _SAMPLE)])
-    probes = [_Probe(start[None], np.ones(1)) for start in starts]
+) -> list[Well]:
+    """The probes that last. Those that decay much faster than at the rate `limit` are given up early."""
+    sample = paths.states[1:].reshape(-1, paths.states.shape[2])
+    sample = sample[walk.comb(paths.weights[1:].reshape(-1), _SAMPLE)]
+    familiar, familiar_parts = features(sample), np.unique(walk.chain.parts_of(sample))
+    probes = _probes(walk, sample)
     for check in range(_CHECKS):
         if not probes:
-            return None
+            return []
         # Fisher's discriminant between each probe, as it is now, and the sample.
         centres = np.array([features(probe.states) @ probe.weights for probe in probes])
         directions = ((centres - mean) @ white @ white.T).astype(np.float32)
+        edges = (directions @ familiar).max(axis=1)
         _advance(walk, probes, lag)
-        for probe, direction, edge in zip(
-            probes, directions, (directions @ familiar).max(axis=1), strict=True
-        ):
-            if check:  # a start itself may be far from the well that it falls into
+        for probe, direction, edge in zip(probes, directions, edges, strict=True):
+            # A start itself may be far from the well that it falls into, so the first check spares all.
+            if check and walk.chain.parts_of(probe.start[None]) in familiar_parts:
                 away = direction @ features(probe.states) > edge + 1e-3 * abs(edge)
                 probe.weights, kept = reweighed(probe.weights, np.where(away, 0, -np.inf))
                 probe.growths[-1] += kept
-        slowest_lost = (paths.growth - 2 * limit) * lag - 2
-        probes = [p for p in probes if p.weights.any() and (check < 2 or max(p.growths[-2:]) > slowest_lost)]
+        lost = (paths.growth - 2 * limit) * lag - 2
+        probes = [p for p in probes if p.weights.any() and (check < 2 or max(p.growths[-2:]) > lost)]
     wells = []
     for probe in probes:
         rates = paths.growth - np.array(probe.growths[_CHECKS // 2 :]) / lag
-        frozen = (
-            walk.chain.inside is not None and (probe.states[:, None] == starts).all(axis=2).all(axis=0).any()
-        )
-        if not frozen:  # nothing leaves a frozen state, so the user's start presumably never comes to it
-            states = probe.states[walk.comb(probe.weights, len(probe.weights))]
-            wells.append(Well(rates.mean(), rates.std(ddof=1) / math.sqrt(len(rates)), states))
-    return min(wells, key=lambda well: well.rate, default=None)
+        # What nothing leaves is presumably a state that the user's start never comes to.
+        if probe.reachable or (probe.states != probe.start).any():
+            least_rate = rates.mean() - 3 * rates.std(ddof=1) / math.sqrt(len(rates))
+            wells.append(Well(least_rate, probe.states[walk.comb(probe.weights, BLOCK)], probe.reachable))
+    return wells
+
+
+def _probes(walk: Walk, sample: np.ndarray) -> list[_Probe]:
+    chain, space = walk.chain, walk.chain.graph.space
+    shuffled = walk.random.integers(space.site_states, size=(_RANDOM_STARTS, space.sites))
+    # A change of a site or two leads to the neighbouring values of whatever is conserved.
+    altered = space.for_user(walk.random.choice(sample, BLOCK))
+    for rows in (np.arange(BLOCK), np.arange(BLOCK // 2, BLOCK), np.arange(3 * BLOCK // 4, BLOCK)):
+        sites, steps = walk.random.integers((0, 1), (space.sites, space.site_states), (len(rows), 2)).T
+        altered[rows, sites] = (altered[rows, sites] + steps) % space.site_states
+    one_a_part = np.unique(chain.parts_of(space.pack(altered)), return_index=True)[1][: 2**MOST_PARITIES]
+    altered = altered[np.union1d(one_a_part, np.arange(_ALTERED_STARTS))]
+    guesses = space.pack(np.concatenate([_ordered_starts(walk), shuffled, altered]))
+    if chain.inside is not None:
+        guesses = guesses[chain.inside(guesses)]
+    given = [] if chain.starts is None else walk.random.permutation(chain.starts)[:_MOST_USER_STARTS]
+    starts = [*((start, chain.inside is None) for start in guesses), *((start, True) for start in given)]
+    return [_Probe(start, reachable, start[None], np.ones(1)) for start, reachable in starts]
+
+
+def _ordered_starts(walk: Walk) -> np.ndarray:
+    graph, inside = walk.chain.graph, walk.chain.inside
+    layers = graph.ordered_layers()
+    if inside is not None:
+        layers = layers[inside(graph.space.pack(layers))]
+    else:  # the sample has every image of its states, so one layer speaks for its images
+        places = {layer.tobytes(): n for n, layer in enumerate(layers)}
+        images = [
+            [places.get(image.tobytes(), n) for n, image in enumerate(each.apply(layers))]
+            for each in graph.symmetries
+        ]
+        layers = layers[np.min([range(len(layers)), *images], axis=0) == np.arange(len(layers))]
+    layers = walk.random.permutation(layers)
+    simplest_first = np.argsort([len(set(layer)) for layer in layers.tolist()], kind="stable")
+    return layers[simplest_first[:_MOST_ORDERED_STARTS]]
 
 
 def _advance(walk: Walk, probes: list[_Probe], lag: float) -> None:
     """By one lag, with each probe combed on its own."""
-    teeth = _WALKERS // len(probes)
+    teeth = max(_WALKERS // len(probes), _FEWEST_EACH)
     for probe in probes:
         probe.growths.append(0.0)
     for _ in range(max(1, round(lag))):

@@ -1,0 +1,48 @@
+"""When the search cannot vouch that a wanted level is the next one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.pilot.search.levels import Level, may_pass
+
+_HEAVY_TAILS = 25.0  # a kurtosis; that of a Gaussian's square is 15
+_NEAR = 0.5  # the share by which a first walk may overstate the rate of a level on rare states
+
+
+def causes_of_doubt(
+    levels: list[Level], count: int, wanted: int, well_rate: float, earlier_rates: np.ndarray | None
+) -> Iterator[tuple[int, str]]:
+    """(function, cause) for the `wanted` functions, if a run tracks `count` levels.
+
+    `earlier_rates` are those that the round before gave the functions.
+    """
+    first = 0
+    for n, level in enumerate(levels):
+        if first >= wanted:
+            return
+        if not level.seen:
+            yield first, "this level decays too fast for the pilot to tell it from others"
+        if well_rate < level.most_rate:
+            yield first, "the pilot met a long-lived part of the space that it could not take in"
+        if any(other.seen and may_pass(other, level, 0) for other in levels[count:]):
+            yield first, "more levels lie close to this one than a run can carry"
+        # A guard whose functions are poor starts from too high a rate, and may not be seen to overtake.
+        if any(
+            other.late_rate < level.least_rate for other in levels[n + 1 :] if not may_pass(level, other, 0)
+        ):
+            yield first, "the pilot saw a slower level for which it found no good test function"
+        first += level.size
+        rare = any(
+            other.kurtosis > _HEAVY_TAILS for other in levels if other.seen and may_pass(other, level, _NEAR)
+        )
+        if rare and (earlier_rates is None or _improved(level, earlier_rates[first - 1 : first])):
+            yield (
+                first - level.size,
+                "the levels lie on rare states, and the pilot was still finding new ones",
+            )
+
+
+def _improved(level: Level, earlier: np.ndarray) -> bool:
+    """By more than the noise of both rounds."""
+    return not len(earlier) or earlier[0] > level.most_rate + 2 * (level.most_rate - level.rate)
