@@ -30,11 +30,12 @@ class Chain:
     propagator: its `transitions` give one arrival for each state, and no negative factor.
     reversible: whether a diagonal similarity makes the operator symmetric.
     jump_cost:  roughly the nanoseconds of one particle's jump, which set how much the search can afford.
-    inside:     states -> whether each has the conserved counts of the start. None is the whole space.
+    inside:     states -> whether each has the conserved counts of a start. None lets all pass.
     sector:     in the user's basis.
     signs:      [site, state]: the signs by which the propagator's basis differs from the user's.
     shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
     starts:     the user's, if there are any.
+    mobile:     whether they surely reach every state that is inside, since no constraint blocks a move.
     parities:   [law, site, state]: bits whose sum modulo 2 no jump changes, and that part the space.
     """
 
@@ -47,7 +48,12 @@ class Chain:
     signs: np.ndarray | None = None
     shorter: Callable[[float], Propagator] | None = None
     starts: np.ndarray | None = None
+    mobile: bool = False
     parities: np.ndarray | None = None
+
+    @property
+    def reaches_all_inside(self) -> bool:
+        return self.mobile or (self.starts is None and self.inside is None)
 
     def parts_of(self, states: np.ndarray) -> np.ndarray:
         """A number for each state, which is the same for those of equal parities."""

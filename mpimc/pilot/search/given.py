@@ -52,7 +52,7 @@ def _extended(coordinates: Coordinates, count: int, rate: float) -> Coordinates:
 
 
 class GivenCoordinates:
-    """How symmetries act on the given ones among the coordinates, which only trying them on states can tell."""
+    """How symmetries act on the given coordinates, which only trying them on states can tell."""
 
     def __init__(self, coordinates: Coordinates, space: SiteSpace, states: np.ndarray) -> None:
         form = coordinates.form

@@ -65,7 +65,7 @@ def _outset(walk: Walk, tuning: SearchTuning) -> Progress:
 
 def _over_images(walk: Walk, states: np.ndarray) -> np.ndarray:
     """A random image of each, so that no twin of a well is lost. A start may not reach the images."""
-    if walk.chain.inside is not None:
+    if not walk.chain.reaches_all_inside:
         return states
     digits = walk.chain.graph.space.for_user(states)
     for element in group_of(walk.chain, states[:_FEW_STATES]).elements:

@@ -89,8 +89,8 @@ def _probes(walk: Walk, sample: np.ndarray) -> list[_Probe]:
     guesses = space.pack(np.concatenate([_ordered_starts(walk), shuffled, altered]))
     if chain.inside is not None:
         guesses = guesses[chain.inside(guesses)]
-    given = [] if chain.starts is None else walk.random.permutation(chain.starts)[:_MOST_USER_STARTS]
-    starts = [*((start, chain.inside is None) for start in guesses), *((start, True) for start in given)]
+    given = guesses[:0] if chain.starts is None else walk.random.permutation(chain.starts)[:_MOST_USER_STARTS]
+    starts = [*((start, chain.reaches_all_inside) for start in guesses), *((start, True) for start in given)]
     return [_Probe(start, reachable, start[None], np.ones(1)) for start, reachable in starts]
 
 
@@ -99,7 +99,9 @@ def _ordered_starts(walk: Walk) -> np.ndarray:
     layers = graph.ordered_layers()
     if inside is not None:
         layers = layers[inside(graph.space.pack(layers))]
-    else:  # the sample has every image of its states, so one layer speaks for its images
+    if (
+        walk.chain.reaches_all_inside
+    ):  # the sample has every image of its states, and a layer speaks for its own
         places = {layer.tobytes(): n for n, layer in enumerate(layers)}
         images = [
             [places.get(image.tobytes(), n) for n, image in enumerate(each.apply(layers))]
