@@ -14,6 +14,7 @@ from mpimc.errors import InputError
 from mpimc.interface.family import Family, family_of
 from mpimc.interface.operator import Operator, require_function
 from mpimc.models.files import is_matrix, operator_of
+from mpimc.models.released import as_released
 from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
 from mpimc.result import Result
@@ -133,7 +134,7 @@ def resume(
     def read() -> Record:
         record = _changed(_read(path), changes)
         if family is not None:
-            _require_same(family, record, path)
+            _as_recorded(family, record, path)
         return record
 
     with together(comm, path, resuming=True) as team:
@@ -144,7 +145,7 @@ def resume(
             return shared_result(team, lambda: results.result_of(record))
         with Output(path, team, "continue") as output:
             record = team.on_root(read, Record.without_series)  # a job may have written it meanwhile
-            chosen = family or team.each(lambda: _rebuilt(record, path))
+            chosen = team.each(lambda: _as_recorded(family or _rebuilt(record, path), record, path))
             planning.require_memory(chosen, record.settings.particles or 0, 2, team)
             return Job(chosen, record, team, Supervisor(record, team, output, progress, started)).work()
 
@@ -246,12 +247,12 @@ def _changed(record: Record, changes: dict[str, Any]) -> Record:
 def _rebuilt(record: Record, path: FileName) -> Family:
     if not record.source:
         raise InputError(f"{path} was run from Python; continue it there, with mpimc.resume(path, operator)")
-    family = family_of(models.rebuild(record.source, Path(path).parent))
-    _require_same(family, record, path)
-    return family
+    return family_of(models.rebuild(record.source, Path(path).parent))
 
 
-def _require_same(family: Family, record: Record, path: FileName) -> None:
+def _as_recorded(family: Family, record: Record, path: FileName) -> Family:
+    """The form of the operator that the record was started with. Refuses any other operator."""
+    family = as_released(family, record.fingerprint)
     if family.fingerprint() != record.fingerprint:
         raise InputError(f"this is not the operator that {path} was started with")
     given, stored = {name: o.centres for name, o in family.observables().items()}, record.histograms
@@ -260,3 +261,4 @@ def _require_same(family: Family, record: Record, path: FileName) -> None:
         for name, centres in given.items()
     ):
         raise InputError(f"this operator's histograms are not those that {path} was started with")
+    return family

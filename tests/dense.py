@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from mpimc import LatticeOperator
+from mpimc import LatticeOperator, SparseOperator
+from mpimc.interface.family import family_of
+from mpimc.states.space import IndexSpace
 
 
 def dense(operator):
     """(states, matrix), with states as rows of uint64 words in ascending order.
 
-    A lattice has every layer, forbidden ones too. A sparse operator has the states that its start reaches.
+    A lattice has every layer, forbidden ones too. Any other has the states that its start reaches.
     """
     return _lattice(operator) if isinstance(operator, LatticeOperator) else _sparse(operator)
 
@@ -24,15 +26,21 @@ def _lattice(operator):
 
 
 def _sparse(operator):
-    columns, waiting = {}, list(operator.start)
+    lister = operator._columns if isinstance(operator, SparseOperator) else operator._tables.columns
+    numbers = IndexSpace(2**operator._space.bits, {})
+    if isinstance(operator, SparseOperator):
+        waiting = list(operator.start)
+    else:
+        waiting = list(map(numbers.number, operator._space.pack(family_of(operator).start_digits())))
+    columns = {}
     while waiting:
         state = waiting.pop()
         if state not in columns:
-            batch = next(operator._columns(operator._space.pack([state])))
-            columns[state] = [operator._space.number(row) for row in batch.rows], batch.values.copy()
+            batch = next(lister(numbers.pack([state])))
+            columns[state] = [numbers.number(row) for row in batch.rows], batch.values.copy()
             waiting += columns[state][0]
     index = {state: n for n, state in enumerate(sorted(columns))}
-    matrix = np.zeros((len(index), len(index)), operator.dtype)
+    matrix = np.zeros((len(index), len(index)), family_of(operator).dtype)
     for state, (rows, values) in columns.items():
         np.add.at(matrix[:, index[state]], np.array([index[row] for row in rows], int), values)
-    return operator._space.pack(index), matrix
+    return numbers.pack(index), matrix

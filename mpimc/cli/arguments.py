@@ -69,11 +69,13 @@ COMMANDS = {
         {"eigenpairs": SETTINGS["eigenpairs"], **_JSON},
         takes_model=True,
     ),
-    "check": Command("OPERATOR.py", "test an operator on a small instance", {}),
+    "check": Command(
+        "MODEL", "test an operator, or the small instance that its file defines", {}, takes_model=True
+    ),
 }
 
 # The operands that stand for the models which read a file.
-_SPELLINGS = {"matrix": "matrix FILE", "operator": "OPERATOR.py"}
+_SPELLINGS = {"matrix": "matrix FILE", "terms": "terms FILE", "operator": "OPERATOR.py"}
 
 
 def parse(words: Sequence[str]) -> Request | str:

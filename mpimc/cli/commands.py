@@ -20,6 +20,7 @@ from mpimc.settings import Settings
 from mpimc.solver.stopping import catch_signals_early
 
 if TYPE_CHECKING:
+    from mpimc.interface.operator import Operator
     from mpimc.parallel.team import Team
     from mpimc.result import Result
 
@@ -49,7 +50,7 @@ def _run(request: Request) -> Exit:
         from mpimc.interface.family import family_of
 
         with console.prints_diverted(), progress.reporter(team.size) as show:
-            operator = team.each(lambda: mpimc.model(job.model, **job.options))
+            operator = team.each(lambda: _operator_of(job, speaks=team.rank == 0))
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
             if job.resume and team.on_root(lambda: os.path.exists(output)):
                 team.on_root(lambda: jobs.require_same(job, family_of(operator).source, mpimc.load(output)))
@@ -58,6 +59,16 @@ def _run(request: Request) -> Exit:
             else:
                 result = mpimc.solve(operator, progress=show, **job.settings)
     return _conclude(result, output, request, speaks=team.rank == 0)
+
+
+def _operator_of(job: jobs.JobRequest, *, speaks: bool = True) -> "Operator":
+    """Says what it read, so that a misread file shows before a long run."""
+    from mpimc.interface.family import family_of
+
+    operator = mpimc.model(job.model, **job.options)
+    if speaks and (contents := family_of(operator).source.get("read")):
+        console.note(f"read {contents}")
+    return operator
 
 
 def _resume(request: Request) -> Exit:
@@ -123,18 +134,16 @@ def _report(request: Request) -> Exit:
 def _exact(request: Request) -> Exit:
     job = jobs.gather(request)
     with console.prints_diverted():
-        operator = mpimc.model(job.model, **job.options)
+        operator = _operator_of(job)
         found = mpimc.exact(operator, eigenpairs=Settings(**job.settings).eigenpairs)
     report.show(found, tables.one_solution, as_json="json" in request.values)
     return Exit.DONE
 
 
 def _check(request: Request) -> Exit:
-    path = _only_operand(request)
-    if not path.lower().endswith(".py"):
-        raise InputError(f"check takes the .py file that defines your operator, not {path!r}")
+    job = jobs.gather(request)
     with console.prints_diverted():
-        verdict = mpimc.check(mpimc.model("operator", file=path))
+        verdict = mpimc.check(_operator_of(job))
     console.result(str(verdict))
     return Exit.DONE if verdict.passed else Exit.FAILED
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.models import FILE_OPTIONS
 from mpimc.text import UNDECODED, decode, read_bytes
 
 _MOST_BYTES = 2**20
@@ -28,7 +29,7 @@ def read(path: str) -> dict[str, str | bool]:
 
 
 def _is_path(name: str, value: str) -> bool:
-    return name in ("output", "file") or (name == "model" and value.lower().endswith(".py"))
+    return name in ("output", *FILE_OPTIONS) or (name == "model" and value.lower().endswith(".py"))
 
 
 def _file_name(text: str) -> str:

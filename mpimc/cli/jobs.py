@@ -10,7 +10,7 @@ from mpimc import parsing
 from mpimc.cli import job_files
 from mpimc.cli.arguments import RUN_FLAGS, SETTINGS, Request, dashed
 from mpimc.errors import InputError
-from mpimc.models import MODELS, complete_options
+from mpimc.models import FILE_OPTIONS, MODELS, complete_options
 from mpimc.settings import Settings
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def gather(request: Request) -> JobRequest:
     options = complete_options(model, values)
     checked = Settings(**settings)  # type: ignore[arg-type]
     if checked.output is not None:
-        _spare_inputs(checked.output, [options.get("file"), target if is_job_file else None])
+        _spare_inputs(checked.output, [*map(options.get, FILE_OPTIONS), target if is_job_file else None])
     if resume and checked.output is None:
         raise InputError("resume needs an output file to continue")
     if resume and checked.overwrite:
@@ -68,7 +68,7 @@ def gather(request: Request) -> JobRequest:
 def require_same(job: JobRequest, source: Mapping[str, Any], earlier: "Result") -> None:
     """Refuses to continue another calculation. A setting left to mpimc accepts what it chose before."""
     settings = Settings(**job.settings)
-    ours = {"model": source["model"], **source["options"]}
+    ours = {"model": source["model"], **dict.fromkeys(earlier.source.get("options", {})), **source["options"]}
     ours |= {name: getattr(settings, name) for name in _FIXED if getattr(settings, name) is not None}
     theirs = {"model": earlier.source.get("model"), **earlier.source.get("options", {}), **earlier.settings}
     theirs["seed"] = earlier.seed
@@ -77,10 +77,12 @@ def require_same(job: JobRequest, source: Mapping[str, Any], earlier: "Result") 
         f"its {name.replace('_', '-')} is {'unset' if theirs.get(name) is None else theirs[name]}, "
         f"not {'unset' if value is None else value}"
         for name, value in ours.items()
-        if name != "file" and value != theirs.get(name)
+        if name not in FILE_OPTIONS and value != theirs.get(name)
     ]
     if source.get("sha256") != earlier.source.get("sha256"):
-        differences.append(f"{ours.get('file')} has changed since the run began")
+        differences.append(
+            f"{ours.get('file') or ours.get('graph') or 'its input file'} has changed since the run began"
+        )
     if differences:
         remedy = "choose another output, or replace it with --overwrite"
         raise InputError(f"cannot resume {settings.output}: {differences[0]}; {remedy}")

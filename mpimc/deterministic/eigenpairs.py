@@ -17,6 +17,7 @@ from mpimc.deterministic.krylov import (
     leading_pairs,
     priority_for,
 )
+from mpimc.deterministic.lanczos import leading_pairs_in_turn
 from mpimc.deterministic.sparse_matrix import SparseMatrix
 from mpimc.deterministic.stored import row_by_row
 from mpimc.errors import InputError
@@ -33,6 +34,7 @@ _FEWEST_STEPS = 60  # that are tried before a factorisation
 _TRIFLE = 1e8  # work that is not worth saving
 _FACTORISATIONS = 4  # that shift and invert usually needs
 _MOST_FACTOR_WORK = 1e12
+_LONG_VECTORS = 2**17  # beyond it, a Hamiltonian's product costs less than keeping a basis orthogonal
 _OFF_AXIS = 0.1  # the sine of an angle
 
 
@@ -59,6 +61,7 @@ class Found(NamedTuple):
     left: np.ndarray  # eigenvectors of the transpose, in about the same order
     iterations: int
     norm: float
+    left_residuals: np.ndarray
     logs: np.ndarray | None = None  # of the balancing
     restored: Callable[[np.ndarray], np.ndarray] = np.asarray
 
@@ -122,6 +125,9 @@ def _tolerance(hermitian: bool) -> float:
 
 
 def _power_steps(problem: Problem, request: Request, limit: int) -> Pairs:
+    many_steps = request.which != "magnitude" and problem.dimension > _LONG_VECTORS
+    if problem.hermitian and (many_steps or not request.budget.has_room_for_blocks(problem.dimension)):
+        return leading_pairs_in_turn(problem, request.eigenpairs, _TOLERANCE, limit)
     capacity = request.budget.capacity(problem.dimension)
     return leading_pairs(problem, request.eigenpairs, capacity, _tolerance(problem.hermitian), limit)
 
@@ -232,7 +238,17 @@ def _bounded(right: Pairs, left: Any = None) -> Found:
     )
     lefts = right.vectors.conj() if left is None else left.vectors
     values = values if values.imag.any() else values.real
-    return Found(values, errors, converged, sensitive, right.vectors, lefts, right.iterations, right.norm)
+    return Found(
+        values,
+        errors,
+        converged,
+        sensitive,
+        right.vectors,
+        lefts,
+        right.iterations,
+        right.norm,
+        (left or right).residuals,
+    )
 
 
 def _errors_without_symmetry(right: Pairs, left: Pairs) -> np.ndarray:

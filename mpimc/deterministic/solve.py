@@ -4,9 +4,11 @@ import numpy as np
 
 from mpimc import parsing
 from mpimc.deterministic.eigenpairs import Found, Request, eigenpairs_of
+from mpimc.deterministic.expectations import doubts_of, with_expectations
 from mpimc.deterministic.solution import Solution
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Family, VectorSpace
+from mpimc.result import Expectation
 from mpimc.settings import MOST_EIGENPAIRS
 
 DEFAULT_STEPS = 20_000
@@ -20,8 +22,8 @@ def solution_of(family: Family, eigenpairs: int, iterations: int) -> Solution:
 
 
 def solution_in(space: VectorSpace, family: Family, count: int, limit: int, budget: Budget) -> Solution:
-    request = Request(count, limit, family.which, family.shift, family.dtype, budget)
-    found = eigenpairs_of(space, request)
+    request = Request(count, limit, family.which, family.shift, space.dtype or family.dtype, budget)
+    found, expectations = with_expectations(space, request)
     causes = (
         (~found.converged, f"did not converge in {limit} iterations: other eigenvalues lie too close"),
         (
@@ -43,10 +45,16 @@ def solution_in(space: VectorSpace, family: Family, count: int, limit: int, budg
         warnings.append(
             f"discretised into {cells} cells: half as many change the values by a relative {precision:.1e}"
         )
-    return _solution(family, space, found, warnings)
+    return _solution(family, space, found, warnings + doubts_of(expectations), expectations)
 
 
-def _solution(family: Family, space: VectorSpace, found: Found, warnings: list[str]) -> Solution:
+def _solution(
+    family: Family,
+    space: VectorSpace,
+    found: Found,
+    warnings: list[str],
+    expectations: dict[str, Expectation],
+) -> Solution:
     values, log_scale = found.values, space.log_scale
     signs, exact_logs = np.full((2, len(values)), np.nan)
     if known := family.closed_form:
@@ -68,6 +76,7 @@ def _solution(family: Family, space: VectorSpace, found: Found, warnings: list[s
     return Solution(
         source=family.source,
         sector=family.sector_name,
+        expectations=expectations,
         dimension=space.dimension,
         iterations=found.iterations,
         eigenvalues=values,

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from decimal import Decimal
 
+import numpy as np
+
 from mpimc.errors import InputError
 from mpimc.memory import free_memory
 
@@ -30,14 +32,29 @@ class Budget:
     ) -> None:
         self.free, self.work, self._heed = free_memory(), work, heed
         self.most_states = min(most_states, work / (_LEAST_PRODUCTS * eigenpairs * _BASIS_WORK))
-        self._block, self._number_bytes = eigenpairs, number_bytes
-        self._least_basis = 4 * eigenpairs + 4
-        # The results, which without symmetry are left and right vectors, and may be complex.
-        self._others = _WORKING_VECTORS + eigenpairs * (1 if hermitian else 4)
+        self._block, self._number_bytes, self._hermitian = eigenpairs, number_bytes, hermitian
+
+    @property
+    def _least_basis(self) -> int:
+        return 4 * self._block + 4
+
+    @property
+    def _others(self) -> int:
+        """With the results, which without symmetry are left and right vectors, and may be complex."""
+        return _WORKING_VECTORS + self._block * (1 if self._hermitian else 4)
 
     def needed(self, states: int, extra: int = 0) -> int:
         """The least that will do, in bytes, with `extra` bytes for each state."""
-        return states * ((self._least_basis + self._others) * self._number_bytes + extra)
+        basis = 1 if self._hermitian else self._least_basis  # Hermitian pairs can be found in turn
+        return states * ((basis + self._others) * self._number_bytes + extra)
+
+    def has_room_for_blocks(self, states: int) -> bool:
+        return states * (self._least_basis + self._others) * self._number_bytes <= free_memory()
+
+    def allow_for(self, *, eigenpairs: int = 0, dtype: type = float) -> None:
+        """More pairs than were asked for, or the complex vectors of a real operator's sector."""
+        self._block = max(self._block, eigenpairs)
+        self._number_bytes = max(self._number_bytes, np.dtype(dtype).itemsize)
 
     def require(self, states: int, extra: int = 0, *, at_least: bool = False) -> None:
         if (needed := self.needed(states, extra)) > self.free:

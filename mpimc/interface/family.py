@@ -38,6 +38,8 @@ class VectorSpace(NamedTuple):
     coarser: "VectorSpace | None" = None  # of a continuum: the same with half as many cells
     work: float | None = None  # the multiply-adds of one product, if they are far from 50 for each state
     matrix: Any = None  # the same matrix as a SciPy sparse array, which can be balanced and factorised
+    dtype: type | None = None  # of its vectors, if that is not the family's
+    expectations: Mapping[str, Measure] | None = None  # the family's, in the basis of `product`
 
 
 class LocalSum(Protocol):

@@ -3,8 +3,7 @@
 import hashlib
 import math
 import os
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -12,22 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.models.options import (
+    EXPECTATIONS,
+    FLIP,
+    GEOMETRY,
+    MOMENTUM,
+    MOST_SITES,
+    REQUIRED,
+    START,
+    SZ,
+    UNSET,
+    Option,
+    file_name,
+    layer,
+    shape,
+)
 
 if TYPE_CHECKING:
     from mpimc.interface.operator import Operator
-
-REQUIRED: Any = object()
-
-
-@dataclass(frozen=True)
-class Option:
-    """`derive` gives a default that depends on the options before this one."""
-
-    parse: Callable[[Any], Any]
-    default: Any
-    metavar: str
-    help: str
-    derive: Callable[[Mapping[str, Any]], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -37,28 +38,15 @@ class Model:
     builder: str  # module.function in this package, called with the options
 
 
-def _layer(value: Any) -> str:
-    text = "x".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
-    sides = re.fullmatch(r"\s*(\d{1,4})\s*(?:[xX×]\s*(\d{1,4})\s*)?", text)
-    if sides:
-        length, width = int(sides[1]), int(sides[2] or sides[1])
-        if min(length, width) >= 2 and length * width <= 4096:
-            return f"{length}x{width}"
-    raise ValueError("must be two sides such as 4x4, each at least 2, with at most 4096 sites")
-
-
-def _file(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
-        raise ValueError("must be a file name")
-    return os.path.abspath(os.path.expanduser(value))
-
-
 def _size(most: int) -> Option:
     return Option(parsing.count(2, most), REQUIRED, "M", f"sites in the ring, from 2 to {most}")
 
 
 _ENERGY = parsing.number(-20, 20)
 _CROSS_SECTION = parsing.number(1e-9, 1e9)
+_WHICH = parsing.choice(("magnitude", "lowest", "highest"))
+_CHOICES = {**START, **MOMENTUM, **FLIP, **EXPECTATIONS}
+FILE_OPTIONS = ("file", "graph")  # a model has at most one, and results know it by its digest
 _FIELD = Option(_ENERGY, 0.0, "H", "magnetic field over temperature (default 0)")
 
 MODELS: dict[str, Model] = {
@@ -75,7 +63,7 @@ MODELS: dict[str, Model] = {
     "ising3d": Model(
         "transfer matrix of the cubic-lattice Ising model",
         {
-            "size": Option(_layer, REQUIRED, "LxW", "sides of the periodic layer, such as 4x4"),
+            "size": Option(layer, REQUIRED, "LxW", "sides of the periodic layer, such as 4x4"),
             "coupling": Option(_ENERGY, 0.221654626, "NU", "J/kT (default: critical, 0.221654626)"),
             "field": _FIELD,
         },
@@ -114,39 +102,52 @@ MODELS: dict[str, Model] = {
         "lattices.hard_squares",
     ),
     "tfim": Model(
-        "lowest energies of the transverse-field Ising ring",
+        "lowest energies of the transverse-field Ising model",
         {
-            "size": _size(1024),
+            **GEOMETRY,
             "field": Option(
-                parsing.number(-1e6, 1e6), 1.0, "GAMMA", "transverse field (default: critical, 1)"
+                parsing.number(-1e6, 1e6), 1.0, "GAMMA", "transverse field (default 1, critical on a chain)"
             ),
+            **_CHOICES,
         },
-        "spin_rings.tfim",
+        "hamiltonians.tfim",
     ),
     "heisenberg": Model(
-        "lowest energies of the spin-1/2 Heisenberg ring", {"size": _size(1024)}, "spin_rings.heisenberg"
+        "lowest energies of the spin-1/2 Heisenberg model",
+        {**GEOMETRY, **SZ, **_CHOICES},
+        "hamiltonians.heisenberg",
     ),
     "hubbard": Model(
-        "lowest energies of the Hubbard ring",
+        "lowest energies of the Hubbard model",
         {
-            "size": _size(32),
+            **GEOMETRY,
             "up": Option(
-                parsing.count(0, 32),
-                None,
-                "N",
-                "spin-up electrons (default: half filling)",
-                lambda options: (options["size"] + 1) // 2,
+                parsing.count(0, MOST_SITES), None, "N", "spin-up electrons (default: half filling)"
             ),
             "down": Option(
-                parsing.count(0, 32),
-                None,
-                "N",
-                "spin-down electrons (default: half filling)",
-                lambda options: options["size"] // 2,
+                parsing.count(0, MOST_SITES), None, "N", "spin-down electrons (default: half filling)"
             ),
             "interaction": Option(parsing.number(-1e6, 1e6), 4.0, "U", "on-site energy over t (default 4)"),
+            **SZ,
+            **_CHOICES,
         },
-        "hubbard.hubbard",
+        "hamiltonians.hubbard",
+    ),
+    "terms": Model(
+        "a sum of terms on qubits, fermions or bosons, in OpenFermion's text",
+        {
+            "file": Option(file_name, REQUIRED, "FILE", "lines such as `-1.0 [Z0 Z1] +` or `0.5 [3^ 1] +`"),
+            "which": Option(_WHICH, "lowest", "END", "lowest (default), highest or magnitude"),
+            "size": Option(
+                shape, UNSET, "LxW", "the periodic cells that --momentum refers to (default: a ring)"
+            ),
+            "site_states": Option(parsing.count(2, 128), UNSET, "Q", "for bosons: a site holds fewer than Q"),
+            **START,
+            **MOMENTUM,
+            **FLIP,
+            **SZ,
+        },
+        "written_terms.terms",
     ),
     "slab": Model(
         "criticality of a bare slab, by one-speed neutron histories",
@@ -168,9 +169,9 @@ MODELS: dict[str, Model] = {
     "matrix": Model(
         "a matrix from a Matrix Market or SciPy .npz file",
         {
-            "file": Option(_file, REQUIRED, "FILE", "Matrix Market (also gzipped), .npz or .npy"),
+            "file": Option(file_name, REQUIRED, "FILE", "Matrix Market (also gzipped), .npz or .npy"),
             "which": Option(
-                parsing.choice(("magnitude", "lowest", "highest")),
+                _WHICH,
                 "magnitude",
                 "END",
                 "magnitude (default), lowest or highest",
@@ -181,7 +182,7 @@ MODELS: dict[str, Model] = {
     ),
     "operator": Model(
         "your own operator, from a Python file",
-        {"file": Option(_file, REQUIRED, "FILE.py", "defines `operator`, and optionally `small`")},
+        {"file": Option(file_name, REQUIRED, "FILE.py", "defines `operator`, and optionally `small`")},
         "files.operator",
     ),
 }
@@ -201,26 +202,33 @@ def model(name: str, **options: Any) -> "Operator":
     if name not in MODELS:
         raise parsing.unknown("model", str(name), MODELS)
     source: dict[str, Any] = {"model": name, "options": complete_options(name, options)}
-    if "file" in source["options"]:
-        source["sha256"] = _digest(Path(source["options"]["file"]))
+    for key in source["options"].keys() & FILE_OPTIONS:
+        source["sha256"] = _digest(Path(source["options"][key]))
     module, function = MODELS[name].builder.split(".")
+    plain = source["options"].keys() <= {"size", "field"} and source["options"].get("size") in range(1025)
+    if name in ("tfim", "heisenberg") and plain:  # until the solver takes the walk's readings
+        module = "released.spin_rings"
     operator = getattr(import_module(f"mpimc.models.{module}"), function)(**source["options"])
-    family_of(operator).source = source
+    family = family_of(operator)
+    learnt = (
+        family.source if name != "operator" else {}
+    )  # what the builder read, and defaults that it derived
+    family.source = learnt | source | {"options": source["options"] | learnt.get("options", {})}
     return operator
 
 
 def rebuild(source: Mapping[str, Any], folder: str | os.PathLike[str]) -> "Operator":
     """The operator that a result in `folder` was made with. Its file may have moved there with it."""
     options = dict(source["options"])
-    if "sha256" in source:
-        recorded = Path(options["file"])
+    for key in options.keys() & FILE_OPTIONS:
+        recorded = Path(options[key])
         found = [path for path in (recorded, Path(folder, recorded.name)) if os.path.isfile(path)]
         if not found:
             raise InputError(f"cannot find {recorded}; put it back, or beside the result file")
         unchanged = next((path for path in found if _digest(path) == source["sha256"]), None)
         if unchanged is None:
             raise InputError(f"{found[0]} has changed since the run began; restore it, or start a new run")
-        options["file"] = unchanged
+        options[key] = unchanged
     return model(source["model"], **options)
 
 
@@ -235,8 +243,12 @@ def complete_options(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
             options[key] = parsing.parse(key, option.parse, given[key])
         elif option.default is REQUIRED:
             raise InputError(f"{name} needs a {key} ({option.help})")
-        else:
+        elif option.default is not UNSET:
             options[key] = option.derive(options) if option.derive else option.default
+    if "graph" in options and (others := sorted(options.keys() & GEOMETRY.keys() - {"graph"})):
+        raise InputError(f"a graph says which sites and bonds there are; leave out {' and '.join(others)}")
+    if "graph" in known and not options.keys() & {"size", "graph"}:
+        raise InputError(f"{name} needs a size ({known['size'].help}), or a graph")
     return options
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mpimc import text
 from mpimc.errors import InputError
+from mpimc.models.options import MOST_SITES
 
 Factor = tuple[int, str]  # a site, and the name of a site operator
 
@@ -29,10 +30,11 @@ class Written(NamedTuple):
         return 1 + max((site for _, factors in self.terms for site, _ in factors), default=0)
 
 
-def read_terms(path: str) -> Written:
+def read_terms(path: str, ladders: str = "fermions") -> Written:
+    """Bosons print just as fermions do. `ladders` says which they are, in a file with no header."""
     raw = text.read_bytes(path, "terms file", _MOST_BYTES)
     try:
-        return _terms(_content(raw))
+        return _terms(_content(raw), ladders)
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
 
@@ -54,11 +56,11 @@ def _content(raw: bytes) -> str:
     return re.sub(r"#.*", "", content)
 
 
-def _terms(content: str) -> Written:
+def _terms(content: str, ladders: str) -> Written:
     header = _HEADER.match(content)
     if header and header[1] not in _KINDS:
         raise InputError(f"it holds a {header[1]}Operator; mpimc reads those of qubits, fermions and bosons")
-    kind = _KINDS[header[1]] if header else "fermions" if "^" in content else "qubits"
+    kind = _KINDS[header[1]] if header else ladders if "^" in content else "qubits"
     terms, done = [], header.end() if header else 0
     while term := _TERM.match(content, done):
         try:
@@ -80,7 +82,9 @@ def _terms(content: str) -> Written:
 
 def _coefficient(written: str) -> complex:
     """What stands between two terms: a plus or a minus, and a number unless that is 1."""
-    number = re.sub(r"np\.\w+|[ \t]", "", written.strip(' \t\n;,"*').lstrip(_FILLER)).replace(",", ".")
+    number = re.sub(
+        r"np\.\w+|(?<![\d.]) +| +(?![\d.])", "", written.strip(' \t\n;,"*').lstrip(_FILLER)
+    ).replace(",", ".")
     sign, number = (-1, number[1:].lstrip()) if re.match(r"-\s*(\(|$|-|\n)", number) else (1, number)
     try:
         value = sign * complex(number or 1)
@@ -95,11 +99,17 @@ def _coefficient(written: str) -> complex:
 def _factor(word: str, kind: str) -> Factor:
     if kind == "qubits":
         if pauli := re.fullmatch(r"([XYZ])([0-9]{1,9})", word, re.IGNORECASE):
-            return int(pauli[2]), pauli[1].lower()
+            return _site(pauli[2]), pauli[1].lower()
         raise ValueError(f"{word!r} is not a Pauli matrix on a site, such as X0")
     if ladder := re.fullmatch(r"([0-9]{1,9})(\^?)", word):
-        return int(ladder[1]), ("c" if kind == "fermions" else "b") + "+" * len(ladder[2])
+        return _site(ladder[1]), ("c" if kind == "fermions" else "b") + "+" * len(ladder[2])
     raise ValueError(f"{word!r} is not an operator of {kind}, such as 3 or 3^")
+
+
+def _site(digits: str) -> int:
+    if int(digits) >= MOST_SITES:
+        raise ValueError(f"site {digits} is out of range: sites count from 0 to {MOST_SITES - 1}")
+    return int(digits)
 
 
 def _place(content: str, start: int) -> str:

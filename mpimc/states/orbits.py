@@ -23,7 +23,11 @@ class Orbits:
         is_orbital = [sector.fermions >> site & 1 for site in range(space.sites)]
         self._orbitals = np.where(is_orbital, sector.sites[: None if sector.fermions else 0], -1)
         state_bytes = -(-space.bits // 8)
-        by_tables = space.words == 1 and state_bytes * 256 * sector.order * 8 <= _MOST_TABLE_BYTES
+        by_tables = (
+            sector.order > 1
+            and space.words == 1
+            and state_bytes * 256 * sector.order * 8 <= _MOST_TABLE_BYTES
+        )
         self._tables = self._byte_tables(state_bytes) if by_tables else None
         self._origins = np.argsort(sector.sites, axis=1).astype(np.int16)
 

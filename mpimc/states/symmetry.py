@@ -25,9 +25,9 @@ class Symmetry:
     eigenvalue: the permutation multiplies the wanted vectors by this. For momentum k, moving every site
                 up by one has the eigenvalue exp(-ik).
 
-    >>> import numpy as np
-    >>> momentum = Symmetry(sites=[1, 2, 3, 0], eigenvalue=np.exp(-2j * np.pi / 4))
-    >>> Symmetry(states=[1, 0], eigenvalue=-1)
+    >>> import mpimc, numpy as np
+    >>> momentum = mpimc.Symmetry(sites=[1, 2, 3, 0], eigenvalue=np.exp(-2j * np.pi / 4))
+    >>> mpimc.Symmetry(states=[1, 0], eigenvalue=-1)
     Symmetry(sites=None, states=(1, 0), eigenvalue=-1.0)
     """
 
@@ -84,11 +84,22 @@ class Sector:
         images[..., self.sites[element]] = self.states[element][digits]
         return images
 
-    def describe(self) -> str:
-        return ", ".join(
+    def name(self, starts: np.ndarray | None) -> str:
+        """In words, the space that these symmetries leave of what some starts reach."""
+        parts = [
             f"{title} = {_written(self.characters[element])}"
             for title, element in zip(self.titles, self.generators, strict=True)
-        )
+        ]
+        if starts is not None:
+            parts.insert(
+                0, "what the start reaches" if len(starts) == 1 else f"what the {len(starts)} starts reach"
+            )
+        return ", ".join(parts) or "the whole space"
+
+    def telling_arrays(self) -> list[np.ndarray]:
+        """For a fingerprint. None without symmetries."""
+        angles = np.angle(self.characters).astype(np.float32)
+        return [part[g] for g in self.generators for part in (self.sites, self.states, angles)]
 
 
 def sector_of(symmetries: Any, sites: int, site_states: int, fermions: int = 0) -> Sector:

@@ -16,11 +16,11 @@ def stop(now):
 
 
 os.chdir(Path(__file__).parent / "format-1")  # so that the files name no folder
-for name, operator, method in [
-    ("tfim", mpimc.model("tfim", size=22, field=-2), "subspace"),
-    ("heisenberg", mpimc.model("heisenberg", size=10), "subspace"),
-    ("heisenberg-paper", mpimc.model("heisenberg", size=6), "paper"),
-    ("hubbard", mpimc.model("hubbard", size=5, up=3, down=1), "subspace"),
+for name, operator, chosen in [
+    ("tfim", mpimc.model("tfim", size=22, field=-2), {"eigenpairs": 1, "particles": 2000}),
+    ("heisenberg", mpimc.model("heisenberg", size=10), {}),
+    ("heisenberg-paper", mpimc.model("heisenberg", size=6), {"method": "paper"}),
+    ("hubbard", mpimc.model("hubbard", size=5, up=3, down=1), {}),
 ]:
-    settings = {"particles": 500, "iterations": 50, "seed": 1, "method": method}
+    settings = {"particles": 500, "iterations": 50, "seed": 1} | chosen
     mpimc.solve(operator, output=f"{name}.h5", progress=stop, **settings)

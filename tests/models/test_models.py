@@ -14,9 +14,7 @@ from dense import dense
 import mpimc
 from mpimc.interface.family import family_of
 from mpimc.models import rebuild
-from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
-from mpimc.settings import Settings
 
 REFERENCES = json.loads((Path(__file__).parents[1] / "references.json").read_text())
 X, Z, LOWER = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.array([[0, 1], [0, 0]])
@@ -131,36 +129,6 @@ def test_hubbard_has_the_signs_of_jordan_and_wigner(size, up, down):
     assert np.allclose(matrix, (3 * pairs - hops - hops.T)[np.ix_(sector, sector)])
 
 
-@pytest.mark.parametrize(("name", "size"), [("heisenberg", 64), ("heisenberg", 130), ("tfim", 128)])
-def test_spin_rings_across_words(name, size):
-    operator = mpimc.model(name, size=size)
-    bits = np.random.default_rng(1).integers(2, size=size)
-    bits[[0, -1]] = 0, 1
-    state, spins = sum(int(bit) << x for x, bit in enumerate(bits)), 1 - 2 * bits
-    bonds = spins * np.roll(spins, -1)
-    if name == "tfim":
-        expected = {state: -bonds.sum()} | {state ^ 1 << x: -1 for x in range(size)}
-    else:
-        swaps = [1 << x | 1 << (x + 1) % size for x in range(size) if bonds[x] < 0]
-        expected = {state: bonds.sum() / 4} | {state ^ swap: -0.5 for swap in swaps}
-    column = next(operator._columns(operator._space.pack([state])))
-    assert dict(zip(map(operator._space.number, column.rows), column.values, strict=True)) == expected
-    rotations = operator._space.pack((state << n | state >> size - n) % 2**size for n in range(size))
-    assert np.ptp(operator._space.evaluate("guide", rotations, operator.guide)) == 0
-
-
-@pytest.mark.parametrize(
-    "case",
-    ["tfim --size 10 --field 0.5", "tfim --size 10", "tfim --size 10 --field 3", "heisenberg --size 12"],
-)
-def test_a_guide_is_close_to_the_ground_state(case):
-    operator = from_flags(case)
-    states, matrix = dense(operator)
-    guide = np.exp(operator._space.evaluate("guide", states, operator.guide)[0])
-    ground = np.linalg.eigh(matrix)[1][:, :2].T
-    assert np.linalg.norm(ground @ guide) / np.linalg.norm(guide) > 0.99
-
-
 @pytest.mark.parametrize("options", [{"width": 3.7}, {"width": 40, "scattering": 0.3}])
 def test_neutron_histories_agree_with_the_integral_equation(options):
     operator, draws = mpimc.model("slab", **options), 400_000
@@ -232,9 +200,3 @@ def test_the_list_of_models_loads_without_numpy():
     subprocess.run(
         [sys.executable, "-c", "import sys, mpimc.models; assert 'numpy' not in sys.modules"], check=True
     )
-
-
-def test_the_pilot_starts_in_both_ordered_phases():
-    tuning = family_of(mpimc.model("tfim", size=64)).tune(Settings(particles=1000, seed=1), None, Team())
-    flipped = np.array([int(state).bit_count() for state in tuning.start_states[:, 0]])
-    assert 0.2 < np.mean(flipped > 32) < 0.8

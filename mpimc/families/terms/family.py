@@ -8,12 +8,15 @@ import numpy as np
 from mpimc.errors import InputError
 from mpimc.families.terms import checks
 from mpimc.families.terms.conservation import Reach, conserved_parities, totals
+from mpimc.families.terms.exact import term_space
+from mpimc.families.terms.folding import FoldedSum
 from mpimc.families.terms.hops import can_walk
 from mpimc.families.terms.operator import TermOperator
-from mpimc.families.terms.pieces import adjoint, merged
+from mpimc.families.terms.pieces import Piece, adjoint, merged
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
 from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
 from mpimc.families.terms.sparse import as_sparse
+from mpimc.families.terms.symmetries import vectors_near
 from mpimc.families.terms.tables import TermTables
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest, family_of
@@ -34,6 +37,8 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         super().__init__(operator)
         self.which, self.dtype = operator.which, operator._tables.dtype
         self._sign = -1.0 if self.which == "lowest" else 1.0
+        self.sector_name = operator._sector.name(operator._starts)
+        self._folded = FoldedSum(operator._tables, operator._orbits, commuting=True)
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -42,7 +47,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def fingerprint(self) -> str:
         starts = self.operator._starts
         arrays = [*map(np.asarray, self.operator._tables.arrays), *([] if starts is None else [starts])]
-        return digest(arrays, f"{self.which} {self.operator.sites}")
+        arrays += [
+            np.asarray(array) for tables in self.operator._expectations.values() for array in tables.arrays
+        ]
+        return digest(arrays + self.operator._sector.telling_arrays(), f"{self.which} {self.operator.sites}")
 
     def start_digits(self) -> np.ndarray:
         """The user's start, or else uniform and random states."""
@@ -71,9 +79,13 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             known = (values == values[0]).all(axis=0)
             pieces = shortened_strings(pieces, self._parities[known], values[0, known])
         signs = curing_signs(pieces, operator.sites, operator.site_states, self._sign)
-        if signs is None:
+        if signs is None or (operator._sector.order > 1 and not self._walks_in_sector(pieces)):
             return None, operator._tables
         return signs, TermTables([rotated(piece, signs) for piece in pieces], operator._space)
+
+    def _walks_in_sector(self, pieces: list[Piece]) -> bool:
+        """Otherwise the sparse jump folds the user's own basis onto the sector."""
+        return can_walk(pieces, self.operator.site_states) and not self.operator._fermions
 
     @property
     def signs(self) -> np.ndarray | None:
@@ -104,11 +116,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def _walk(self) -> TimeWalk | None:
         operator, pieces = self.operator, self.rotated.pieces
         sector = operator._sector if operator._sector.order > 1 else None
-        if (
-            self.signs is None
-            or not can_walk(pieces, operator.site_states)
-            or (sector and operator._fermions)
-        ):
+        if self.signs is None or not can_walk(pieces, operator.site_states):
             return None
         return TimeWalk(
             Problem(pieces, operator._space, self._sign, self.symmetric, self.signs, sector, self._reach)
@@ -116,7 +124,17 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
 
     @functools.cached_property
     def _sparse(self) -> Family:
-        return family_of(as_sparse(self.rotated, self.operator._space.pack(self.start_digits()), self.which))
+        if self.operator._sector.order == 1:
+            return family_of(
+                as_sparse(self.rotated, self.operator._space.pack(self.start_digits()), self.which)
+            )
+        return family_of(as_sparse(self._folded, self._sector_starts, self.which))
+
+    @functools.cached_property
+    def _sector_starts(self) -> np.ndarray:
+        """Refuses an empty sector."""
+        operator = self.operator
+        return vectors_near(operator._tables, operator._orbits, operator._space.pack(self.start_digits()))
 
     def _require_start(self) -> None:
         if self.operator._starts is None and (count := len(self.operator._conserved)):
@@ -126,8 +144,16 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
                 " cannot change; give a start (--start), with a state for each site, to say which you want"
             )
 
+    def _require_sector(self, settings: Settings) -> None:
+        if len(self._sector_starts) and settings.method == "paper":
+            raise InputError("the paper method takes no symmetries; leave out --method paper")
+        if self._walk is None and not self.operator._sector.is_real:
+            raise InputError("where signs remain, only `exact` takes a complex eigenvalue of a symmetry")
+
     def tune(self, settings: Settings, tuning: TermTuning | None, team: Team) -> TermTuning:
         self._require_start()
+        if tuning is None and self.operator._sector.order > 1:
+            team.each(lambda: self._require_sector(settings))
         if tuning is None and settings.method != "paper" and self._walk is not None:
             tuning = TermTuning(continuous=True, start_states=self.operator._space.pack(self.start_digits()))
         if tuning is None or not tuning.continuous:
@@ -161,19 +187,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return self.operator._expectations
 
     def vector_space(self, budget: Budget) -> VectorSpace:
-        space, starts = self.operator._space, self.operator._starts
-        if starts is None:
-            budget.require(space.dimension)
-            starts = np.indices((space.site_states,) * space.sites).reshape(space.sites, -1).T
-        whole = family_of(as_sparse(self.operator._tables, space.pack(starts), self.which)).vector_space(
-            budget
-        )
-
-        def describe(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            numbers, vectors = whole.describe(vectors)
-            return self.shown(numbers.view(np.uint64).reshape(len(numbers), -1)), vectors
-
-        return whole._replace(describe=describe)
+        operator = self.operator
+        starts = None if operator._starts is None else operator._space.pack(operator._starts)
+        return term_space(self._folded, starts, self.sector_size, budget, operator._expectations, self.shown)
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
         tables, starts = self.operator._tables, self.operator._space.pack(self.start_digits())
@@ -186,6 +202,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             f"{scope} states that the start reaches",
         )
 
+    def _describe_sector(self) -> str:
+        example = "".join(map(str, self.operator._space.for_user(self._sector_starts)[0, :40]))
+        return f"the symmetries commute with the terms, and the state {example} has a part in their sector"
+
     def checks(self, states: np.ndarray) -> Iterator[Check]:
         operator = self.operator
         adjoints = merged(
@@ -195,10 +215,12 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             "kind",
             lambda: checks.kind(operator._tables, TermTables(adjoints, operator._space), states, self.which),
         )
+        if operator._sector.generators:
+            yield "sector", self._describe_sector
         yield "conserved", lambda: checks.conserved(len(operator._conserved), operator._starts is not None)
         if (walk := self._walk) is not None:
             yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
-        elif self.dtype is float:
+        elif self._folded.dtype is float:
             yield (
                 "walk",
                 lambda: "none in continuous time; a run takes the sparse jump, which lets signs cancel",

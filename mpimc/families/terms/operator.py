@@ -12,9 +12,12 @@ from mpimc.errors import InputError
 from mpimc.families.sparse.operator import WHICH
 from mpimc.families.terms.algebra import MOST_SITE_STATES
 from mpimc.families.terms.conservation import conserved_sums
+from mpimc.families.terms.expectations import expectation_tables
 from mpimc.families.terms.reading import fermion_sites, listed, pieces_of
+from mpimc.families.terms.symmetries import require_symmetries
 from mpimc.families.terms.tables import TermTables
 from mpimc.interface.operator import Operator
+from mpimc.states.orbits import Orbits
 from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
 from mpimc.states.symmetry import Symmetry, sector_of
 
@@ -72,18 +75,13 @@ class TermOperator(Operator):
             raise InputError("terms is empty, so every eigenvalue is 0")
         self._fermions = fermion_sites(self.terms)
         self._sector = sector_of(self.symmetries, self.sites, self.site_states, self._fermions)
-        self._tables = self._tables_of(self.terms, "term")
-        named = self.expectations or {}
-        if not isinstance(named, Mapping) or not all(isinstance(name, str) for name in named):
-            raise InputError("expectations must map names to terms")
-        self._expectations = {
-            name: self._tables_of(listed(terms, f"expectation {name!r}"), f"expectation {name!r}: term")
-            for name, terms in named.items()
-        }
-
-    def _tables_of(self, terms: list[Any], owner: str) -> TermTables:
-        fermions = self._fermions | fermion_sites(terms)
-        return TermTables(pieces_of(terms, self.sites, self.site_states, fermions, owner), self._space)
+        self._tables = TermTables(
+            pieces_of(self.terms, self.sites, self.site_states, self._fermions), self._space
+        )
+        self._expectations = expectation_tables(self.expectations, self._space, self._fermions)
+        self._orbits = Orbits(self._sector, self._space)
+        if self._sector.generators:
+            require_symmetries(self._tables, self._orbits, self._starts, self._conserved)
 
     @functools.cached_property
     def _conserved(self) -> np.ndarray:

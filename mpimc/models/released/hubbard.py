@@ -8,7 +8,7 @@ from mpimc.errors import InputError
 from mpimc.families.sparse.operator import SparseOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
-from mpimc.models.bit_rings import differences, lowest_bit, unlike_neel
+from mpimc.models.released.bit_rings import differences, lowest_bit, unlike_neel
 from mpimc.particles.bits import U64, popcount
 
 

@@ -10,7 +10,7 @@ from mpimc.families.sparse.operator import SparseOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions
-from mpimc.models.bit_rings import (
+from mpimc.models.released.bit_rings import (
     State,
     correlation,
     differences,

@@ -1,0 +1,77 @@
+"""A sum of terms in the basis of a sector, so that particles on one orbit meet, and their signs cancel."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.families.sparse.operator import BATCH_ENTRIES, Columns
+from mpimc.families.terms.symmetries import commutes
+from mpimc.families.terms.tables import TermTables
+from mpimc.states.orbits import Orbits
+
+
+class FoldedSum:
+    """Its states are representatives. A row may repeat in a column, and its values then add.
+
+    A sum that does not commute with the group stands for its mean over the group, which does.
+    """
+
+    def __init__(self, tables: TermTables, orbits: Orbits, *, commuting: bool = False) -> None:
+        self.tables, self.orbits, self.space = tables, orbits, tables.space
+        self.dtype = tables.dtype if orbits.sector.is_real else complex
+        if commuting:
+            self._copies = 1
+
+    @functools.cached_property
+    def _copies(self) -> int:
+        sector = self.orbits.sector
+        return 1 if all(commutes(self.tables, self.orbits, g) for g in sector.generators) else sector.order
+
+    @property
+    def symmetric(self) -> bool:
+        return self.tables.symmetric
+
+    @property
+    def max_entries(self) -> int:
+        return 1 + self._copies * (self.tables.max_entries - 1)
+
+    def columns(self, states: np.ndarray) -> Iterator[Columns]:
+        """Each begins with an entry on the diagonal. Entries on orbits that have no vector are 0."""
+        if self._copies == 1:
+            yield from self._columns_from(0, states)
+            return
+        step = BATCH_ENTRIES // self.tables.max_entries + 1
+        for first in range(0, len(states), step):
+            yield self._mean_columns(states[first : first + step])._replace(first=first)
+
+    def _columns_from(self, element: int, states: np.ndarray) -> Iterator[Columns]:
+        """Those of g⁻¹ A g, for one element g."""
+        orbits = self.orbits
+        if orbits.sector.order == 1:
+            yield from self.tables.columns(states)
+            return
+        lengths = orbits.fold(states)[1].real
+        scales = np.divide(1, lengths, out=np.zeros(len(states)), where=lengths != 0)
+        if element:
+            states, signs = orbits.images(element, states)
+            scales = scales * signs * orbits.sector.characters[element].conj()
+        for first, ends, rows, values in self.tables.columns(states):
+            rows, amplitudes = orbits.fold(rows)
+            amplitudes *= np.repeat(scales[first : first + len(ends)], np.diff(ends, prepend=0))
+            yield Columns(first, ends, rows, values * amplitudes)
+
+    def _mean_columns(self, states: np.ndarray) -> Columns:
+        diagonal: np.ndarray = np.zeros(len(states), self.dtype)
+        parts = []
+        for element in range(self._copies):
+            for first, ends, rows, values in self._columns_from(element, states):
+                begins = np.r_[0, ends[:-1]]
+                diagonal[first : first + len(ends)] += values[begins]
+                parents = first + np.repeat(np.arange(len(ends)), ends - begins)
+                parts.append([np.delete(array, begins, axis=0) for array in (parents, rows, values)])
+        parents, rows, values = map(
+            np.concatenate, zip([np.arange(len(states)), states, diagonal], *parts, strict=True)
+        )
+        order = np.argsort(parents, kind="stable")
+        return Columns(0, np.cumsum(np.bincount(parents)), rows[order], values[order] / self._copies)

@@ -1,0 +1,79 @@
+"""What --momentum, --flip, --sz and --start choose, as an operator's symmetries and start."""
+
+import dataclasses
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from mpimc.errors import InputError
+from mpimc.models.geometry import Geometry
+from mpimc.states.symmetry import Symmetry
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FlagSymmetry(Symmetry):
+    title: str
+
+    def _title(self, number: int) -> str:
+        return self.title
+
+
+def translations(geometry: Geometry, momentum: int | str | None, copies: int = 1) -> list[Symmetry]:
+    """One for each axis. The operator's sites are `copies` of the geometry's, one after another."""
+    if momentum is None:
+        return []
+    if not geometry.periodic:
+        raise InputError(
+            f"momentum needs a periodic lattice, not {'an open one' if geometry.sides else 'a graph'}"
+        )
+    numbers = [int(number) for number in str(momentum).split(",")]
+    if len(numbers) != len(geometry.sides):
+        example = ",".join("0" * len(geometry.sides))
+        raise InputError(f"momentum needs a number for each side, as in {example}, not {momentum}")
+    return [
+        FlagSymmetry(
+            sites=np.add.outer(np.arange(copies) * geometry.sites, geometry.translation(axis)).reshape(-1),
+            eigenvalue=np.exp(-2j * np.pi * (number % side) / side),
+            title="the translation that momentum needs",
+        )
+        for axis, (number, side) in enumerate(zip(numbers, geometry.sides, strict=True))
+    ]
+
+
+def spin_flip(flip: int | None, **permutations: Any) -> list[Symmetry]:
+    return (
+        []
+        if flip is None
+        else [FlagSymmetry(**permutations, eigenvalue=flip, title="the flip of every spin")]
+    )
+
+
+def sector_name(counts: str | None, momentum: int | str | None, flip: int | None) -> str:
+    """`counts` says what the start fixes."""
+    chosen = [
+        f"{name} {value}" for name, value in (("momentum", momentum), ("flip", flip)) if value is not None
+    ]
+    return ", ".join(filter(None, [counts, *chosen])) or "the whole space"
+
+
+def sz_name(sz: float) -> str:
+    return f"Sz = {Fraction(sz)}"
+
+
+def start_digits(start: str, sites: int, site_states: int = 2) -> np.ndarray:
+    digits = np.array([int(digit) for digit in start])
+    if len(digits) != sites:
+        raise InputError(f"start needs a digit for each of the {sites} sites, but it has {len(digits)}")
+    if digits.max() >= site_states:
+        raise InputError(f"start needs digits from 0 to {site_states - 1}, not {digits.max()}")
+    return digits
+
+
+def down_spins(sz: float, sites: int) -> int:
+    if abs(sz) > sites / 2 or (sites / 2 - sz) % 1:
+        kind = "half-odd, such as 1/2" if sites % 2 else "whole"
+        raise InputError(
+            f"no state of {sites} spins ½ has {sz_name(sz)}: it is {kind}, and at most {sites / 2:g} in size"
+        )
+    return round(sites / 2 - sz)

@@ -1,0 +1,111 @@
+"""The model `terms FILE`: a sum of terms from OpenFermion's text."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from mpimc.errors import InputError
+from mpimc.families.terms.algebra import Product, TermSum, site_operator
+from mpimc.families.terms.fillings import conserves, fillings, swapping_components
+from mpimc.families.terms.operator import TermOperator
+from mpimc.interface.family import family_of
+from mpimc.models import sectors
+from mpimc.models.geometry import Geometry, lattice
+from mpimc.models.term_files import Written, read_terms
+from mpimc.states.symmetry import Symmetry
+
+
+def terms(
+    file: str,
+    which: str,
+    size: int | str | None = None,
+    site_states: int | None = None,
+    start: str | None = None,
+    momentum: int | str | None = None,
+    flip: int | None = None,
+    sz: float | None = None,
+) -> TermOperator:
+    written = read_terms(file, "fermions" if site_states is None else "bosons")
+    if (written.kind == "bosons") != (site_states is not None):
+        raise InputError(
+            f"{file} holds {written.kind}, and bosons alone need site-states, as in --site-states 4"
+        )
+    if written.kind == "bosons" and (flip, sz) != (None, None):
+        raise InputError(f"{file} holds bosons, which have no spin for flip or sz")
+    states, spinful = site_states or 2, written.kind == "fermions" and (flip, sz) != (None, None)
+    cells = None if size is None else lattice(size)
+    sites = max(written.sites, len(start or ""), cells.sites if cells else 0)
+    sites += sites % 2 * spinful
+    keywords: dict[str, Any] = {
+        "sites": sites,
+        "site_states": states,
+        "terms": _sum(written, states),
+        "which": which,
+    }
+    starts = None if start is None else sectors.start_digits(start, sites, states)[None]
+    counts = None if start is None else f"what {start} reaches"
+    try:
+        operator = TermOperator(**keywords, start=starts)
+    except InputError as problem:
+        raise InputError(f"{file}: {problem}") from None
+    if sz is not None:
+        starts = _starts_with_sz(operator, sz, spinful)
+        counts = f"{counts} at {sectors.sz_name(sz)}" if counts else sectors.sz_name(sz)
+    flips = sectors.spin_flip(flip, **({"sites": np.arange(sites) ^ 1} if spinful else {"states": [1, 0]}))
+    if (momentum, flip, sz) != (None, None, None):
+        operator = _in_sector(
+            dataclasses.replace(operator, start=starts), cells, momentum, flips, written.kind
+        )
+    family = family_of(operator)
+    family.sector_name = sectors.sector_name(counts, momentum, flip)
+    family.source["read"] = (
+        f"{len(written.terms)} term{'s' * (len(written.terms) != 1)} on {sites} sites of {written.kind}"
+    )
+    return operator
+
+
+def _sum(written: Written, states: int) -> TermSum:
+    names = {name for _, factors in written.terms for _, name in factors}
+    matrices = {name: next(iter(site_operator(name, states)(0))).factors[0][1] for name in names}
+    return TermSum(
+        Product(c if c.imag else c.real, tuple((site, matrices[name]) for site, name in factors))
+        for c, factors in written.terms
+    )
+
+
+def _in_sector(
+    operator: TermOperator, cells: Geometry | None, momentum: Any, flips: list[Symmetry], kind: str
+) -> TermOperator:
+    """A step moves by one cell. Without a size that is a site, or else a fermion's two orbitals."""
+    if cells is None and momentum is not None and "," in str(momentum):
+        raise InputError(f"momentum {momentum} needs the lattice's sides, as in --size 4x4")
+    choices = [cells or lattice(operator.sites)]
+    if cells is None and momentum is not None and kind == "fermions" and operator.sites % 2 == 0:
+        choices.append(lattice(operator.sites // 2))
+    for choice in choices:
+        if operator.sites % choice.sites:
+            raise InputError(f"the file's {operator.sites} sites do not fill {choice.sites} cells evenly")
+        steps = sectors.translations(dataclasses.replace(choice, sites=operator.sites), momentum)
+        try:
+            return dataclasses.replace(operator, symmetries=steps + flips)
+        except InputError as problem:
+            refusal = problem
+    raise refusal
+
+
+def _starts_with_sz(operator: TermOperator, sz: float, spinful: bool) -> np.ndarray:
+    """Enough starts to reach every state with that Sᶻ, or the operator's own if it has one."""
+    sites = operator.sites
+    charges = np.resize([1, -1] if spinful else [1], sites)
+    if not conserves(operator, charges):
+        raise InputError("the terms do not conserve Sz, so sz picks no sector")
+    total = round(2 * sz) if spinful else sectors.down_spins(sz, sites)
+    if operator.start is not None:
+        if operator.start[0] @ charges != total:
+            raise InputError(f"the start does not have {sectors.sz_name(sz)}")
+        return operator.start
+    order = np.argsort(np.arange(sites) % 2, kind="stable")
+    if not len(starts := fillings(total, swapping_components(operator), order, charges.tolist())):
+        raise InputError(f"no state of {sites} orbitals has {sectors.sz_name(sz)}")
+    return starts
