@@ -132,3 +132,20 @@ class Reach:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         values = self._values(self._space.for_user(rows[:, : self._space.words]))
         return np.any([(values == known).all(axis=1) for known in self._known], axis=0)
+
+
+def is_mobile(pieces: list[Piece], states: int) -> bool:
+    """Whether each hop can be undone, and changes one or two sites whatever the others hold.
+
+    Then nothing but the conserved sums and parities keeps a start from any state.
+    """
+    hops = set()
+    for piece in filter(lambda piece: piece.change, pieces):
+        others = tuple(axis for axis, site in enumerate(piece.support) if site not in dict(piece.change))
+        allowed = piece.table != 0
+        if len(piece.change) > 2 or (allowed.any(axis=others) != allowed.all(axis=others)).any():
+            return False
+        for olds, _ in transitions(piece, states):
+            changes = zip(piece.change, olds, strict=True)
+            hops.add(tuple((site, old, (old + shift) % states) for (site, shift), old in changes))
+    return all(tuple((site, new, old) for site, old, new in hop) in hops for hop in hops)

@@ -118,9 +118,11 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         sector = operator._sector if operator._sector.order > 1 else None
         if self.signs is None or not can_walk(pieces, operator.site_states):
             return None
-        return TimeWalk(
-            Problem(pieces, operator._space, self._sign, self.symmetric, self.signs, sector, self._reach)
+        problem = Problem(
+            pieces, operator._space, self._sign, self.symmetric, self.signs, sector, self._reach
         )
+        starts = None if operator._starts is None else operator._space.pack(operator._starts)
+        return TimeWalk(problem._replace(starts=starts, parities=self._parities))
 
     @functools.cached_property
     def _sparse(self) -> Family:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
+from mpimc.families.terms.conservation import is_mobile
 from mpimc.families.terms.fitting import newton_step
 from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import GuideForm
@@ -67,6 +68,8 @@ class Problem(NamedTuple):
     signs: np.ndarray | None = None
     sector: Sector | None = None
     inside: Callable[[np.ndarray], np.ndarray] | None = None
+    starts: np.ndarray | None = None
+    parities: np.ndarray | None = None
 
 
 class TimeWalk:
@@ -90,6 +93,10 @@ class TimeWalk:
     @functools.cached_property
     def graph(self) -> SiteGraph:
         return graph_of(self._problem.pieces, self.space)
+
+    @functools.cached_property
+    def _is_mobile(self) -> bool:
+        return self._problem.starts is not None and is_mobile(self._problem.pieces, self.space.site_states)
 
     @functools.cached_property
     def _ansatz(self) -> Ansatz:
@@ -118,6 +125,9 @@ class TimeWalk:
             self._problem.sector,
             self._problem.signs,
             functools.partial(self.propagator, tuning),
+            starts=self._problem.starts,
+            mobile=self._is_mobile,
+            parities=self._problem.parities,
         )
         searched = search_modes(chain, settings, tuning, team)
         return team.on_root(lambda: self._finished(searched, settings)) if searched.searched else searched

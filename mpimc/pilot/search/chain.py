@@ -36,7 +36,7 @@ class Chain:
     shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
     starts:     the user's, if there are any.
     mobile:     whether they surely reach every state that is inside, since no constraint blocks a move.
-    parities:   [law, site, state]: bits whose sum modulo 2 no jump changes, and that part the space.
+    parities:   [law, site, state]: bits whose sum modulo 2 no jump changes.
     """
 
     graph: SiteGraph
@@ -55,13 +55,28 @@ class Chain:
     def reaches_all_inside(self) -> bool:
         return self.mobile or (self.starts is None and self.inside is None)
 
+    @functools.cached_property
+    def parting(self) -> np.ndarray:
+        """The parities that part the space: all of them, or enough to tell the starts apart."""
+        space = self.graph.space
+        laws = np.empty((0, space.sites, space.site_states), int) if self.parities is None else self.parities
+        if self.starts is None:
+            return laws
+        values = self._parities_of(laws, self.starts)
+        parts = [len(np.unique(values[:, :count], axis=0)) for count in range(1, len(laws) + 1)]
+        return laws[np.diff([1, *parts]) > 0]
+
     def parts_of(self, states: np.ndarray) -> np.ndarray:
-        """A number for each state, which is the same for those of equal parities."""
-        digits, sites = self.graph.space.for_user(states), np.arange(self.graph.sites)
-        laws = () if self.parities is None else self.parities[:62]
-        return sum(
-            (law[sites, digits].sum(axis=1) % 2 << n for n, law in enumerate(laws)),
-            np.zeros(len(states), int),
+        """A number for each state, which is the same within a part."""
+        laws = self.parting[:62]
+        return self._parities_of(laws, states) @ 2 ** np.arange(len(laws))
+
+    def _parities_of(self, laws: np.ndarray, states: np.ndarray) -> np.ndarray:
+        digits = self.graph.space.for_user(states)
+        return (
+            np.array([law[np.arange(len(law)), digits].sum(axis=1) % 2 for law in laws], int)
+            .reshape(-1, len(states))
+            .T
         )
 
 

@@ -22,12 +22,11 @@ def with_user_tests(coordinates: Coordinates, space: SiteSpace, states: np.ndarr
 
 
 def with_parities(coordinates: Coordinates, chain: Chain, features: LocalFeatures) -> Coordinates:
-    assert chain.parities is not None
-    count, q = len(chain.parities), chain.graph.space.site_states
+    count, q = len(chain.parting), chain.graph.space.site_states
     extended = _extended(coordinates, count, 0.0)
-    on_sites = (chain.parities @ features.contrasts.T / q).reshape(count, -1).T
+    on_sites = (chain.parting @ features.contrasts.T / q).reshape(count, -1).T
     extended.form.weights[: len(on_sites), -count:] = on_sites
-    extended.form.offsets[-count:] = chain.parities.mean(axis=2).sum(axis=1)
+    extended.form.offsets[-count:] = chain.parting.mean(axis=2).sum(axis=1)
     extended.form.alternates[-count:] = True
     return extended
 

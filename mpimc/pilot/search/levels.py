@@ -154,7 +154,7 @@ def count_to_track(levels: list[Level], coupled: np.ndarray, wanted: int, short_
     the time in which the first of those that is left out dies away, once that exceeds `short_time` jumps.
     """
     sizes = np.cumsum([0, *(level.size for level in levels)])
-    least = int(np.searchsorted(sizes, wanted))
+    least = min(int(np.searchsorted(sizes, wanted)), len(levels))
     most = max(least, int(np.searchsorted(sizes, wanted + MOST_GUARDS, "right")) - 1)
     last = levels[least - 1] if least else None
     if last is not None:

@@ -135,14 +135,14 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     limit = first_unwanted if wanted else 0.0
     wells = wells_beside(walk, paths, features, moments.mean, white, lag, limit)
     progress = _moved_on(progress, paths, size.cost, lag=lag)
-    taken = [well for well in wells if well.reachable and well.least_rate <= limit]
+    taken = [well for well in wells if well.usable and well.least_rate <= limit]
     if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
         return {"progress": _taking_in(walk, progress, taken)}
 
     if len(np.unique(chain.parts_of(progress.states))) > 1:
         coordinates = with_parities(coordinates, chain, features)
     slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
-    unprobed = chain.parities is not None and len(chain.parities) > MOST_PARITIES
+    unprobed = len(chain.parting) > MOST_PARITIES
     progress = dataclasses.replace(
         progress,
         coordinates=coordinates,

@@ -19,12 +19,13 @@ _RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4,
 _WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the probes together, and of one
 _CHECKS = 12  # the first half lets a probe settle, and the second measures its rate
 _SAMPLE = 4096
+_MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
 
 
 class Well(NamedTuple):
     least_rate: float
     states: np.ndarray
-    reachable: bool  # certainly so, from the user's start
+    usable: bool  # the user's start surely reaches it, and the guide serves there
 
 
 @dataclass
@@ -33,7 +34,8 @@ class _Probe:
     reachable: bool
     states: np.ndarray
     weights: np.ndarray
-    growths: list[float] = field(default_factory=list)
+    growths: list[float] = field(default_factory=list)  # the logarithms of what stayed away, in each lag
+    whole_growths: list[float] = field(default_factory=list)
 
 
 def wells_beside(
@@ -59,6 +61,7 @@ def wells_beside(
         edges = (directions @ familiar).max(axis=1)
         _advance(walk, probes, lag)
         for probe, direction, edge in zip(probes, directions, edges, strict=True):
+            probe.whole_growths.append(probe.growths[-1])
             # A start itself may be far from the well that it falls into, so the first check spares all.
             if check and walk.chain.parts_of(probe.start[None]) in familiar_parts:
                 away = direction @ features(probe.states) > edge + 1e-3 * abs(edge)
@@ -72,7 +75,13 @@ def wells_beside(
         # What nothing leaves is presumably a state that the user's start never comes to.
         if probe.reachable or (probe.states != probe.start).any():
             least_rate = rates.mean() - 3 * rates.std(ddof=1) / math.sqrt(len(rates))
-            wells.append(Well(least_rate, probe.states[walk.comb(probe.weights, BLOCK)], probe.reachable))
+            # A guide that is far too small there sends a flood of weight from the well into the sample.
+            flood = (
+                np.mean(probe.whole_growths[_CHECKS // 2 :])
+                - max(paths.growth, paths.growth - rates.mean()) * lag
+            )
+            states = probe.states[walk.comb(probe.weights, BLOCK)]
+            wells.append(Well(least_rate, states, probe.reachable and flood < _MOST_FLOOD))
     return wells
 
 
