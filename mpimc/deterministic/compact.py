@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimc.compiled import kernel
-from mpimc.particles.bits import U64
+from mpimc.particles.bits import U64, prefetch
 from mpimc.states.index import StateIndex
+
+_AHEAD = 64  # entries, whose numbers are on their way from memory
 
 
 class Block(NamedTuple):
@@ -32,46 +34,6 @@ def block_of(first: int, ends: np.ndarray, rows: np.ndarray, values: np.ndarray)
     return Block(first, ends.astype(np.uint32), rows.astype(np.uint32), codes, table)
 
 
-@kernel
-def add_product(block: Block, vector: np.ndarray, image: np.ndarray) -> None:
-    """Adds the block's part of A × vector."""
-    first, ends, rows, codes, values = block
-    begin = U64(0)
-    for n in range(len(ends)):
-        weight, end = vector[first + n], U64(ends[n])
-        for entry in range(begin, end):
-            image[rows[entry]] += values[codes[entry]] * weight
-        begin = end
-
-
-@kernel
-def add_transposed_product(block: Block, vector: np.ndarray, image: np.ndarray) -> None:
-    """Adds the block's part of Aᵀ × vector."""
-    first, ends, rows, codes, values = block
-    begin = U64(0)
-    for n in range(len(ends)):
-        total, end = image[first + n], U64(ends[n])
-        for entry in range(begin, end):
-            total += values[codes[entry]] * vector[rows[entry]]
-        image[first + n], begin = total, end
-
-
-@kernel
-def add_hermitian_product(block: Block, vector: np.ndarray, image: np.ndarray) -> None:
-    """Adds the block's part of (A + A†) × vector, so that a Hermitian matrix needs only one triangle."""
-    first, ends, rows, codes, values = block
-    begin = U64(0)
-    for n in range(len(ends)):
-        weight, end = vector[first + n], U64(ends[n])
-        total = weight * 0
-        for entry in range(begin, end):
-            row, value = rows[entry], values[codes[entry]]
-            image[row] += value * weight
-            total += np.conj(value) * vector[row]
-        image[first + n] += total
-        begin = end
-
-
 def as_scipy(blocks: Sequence[Block], with_adjoint: bool) -> Any:
     """From all the blocks of a square matrix."""
     import scipy.sparse  # slow to import
@@ -82,3 +44,72 @@ def as_scipy(blocks: Sequence[Block], with_adjoint: bool) -> Any:
     matrix = scipy.sparse.csc_array((values, rows, np.cumsum(lengths)), (len(lengths) - 1,) * 2)
     matrix.sum_duplicates()
     return matrix + matrix.conj().T if with_adjoint else matrix
+
+
+# The kernels take a block's fields one by one: numba is slow to unpack a tuple.
+
+
+@kernel
+def add_product(
+    first: int,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    codes: np.ndarray,
+    values: np.ndarray,
+    vector: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Adds the block's part of A × vector."""
+    begin, last = U64(0), U64(len(rows) - 1)
+    for n in range(len(ends)):
+        weight, end = vector[U64(first + n)], U64(ends[n])
+        for entry in range(begin, end):
+            prefetch(image, rows[min(entry + U64(_AHEAD), last)])
+            image[rows[entry]] += values[codes[entry]] * weight
+        begin = end
+
+
+@kernel
+def add_transposed_product(
+    first: int,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    codes: np.ndarray,
+    values: np.ndarray,
+    vector: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Adds the block's part of Aᵀ × vector."""
+    begin, last = U64(0), U64(len(rows) - 1)
+    for n in range(len(ends)):
+        total, end = image[U64(first + n)], U64(ends[n])
+        for entry in range(begin, end):
+            prefetch(vector, rows[min(entry + U64(_AHEAD), last)])
+            total += values[codes[entry]] * vector[rows[entry]]
+        image[U64(first + n)], begin = total, end
+
+
+@kernel
+def add_hermitian_product(
+    first: int,
+    ends: np.ndarray,
+    rows: np.ndarray,
+    codes: np.ndarray,
+    values: np.ndarray,
+    vector: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Adds the block's part of (A + A†) × vector, so that a Hermitian matrix needs only one triangle."""
+    begin, last = U64(0), U64(len(rows) - 1)
+    for n in range(len(ends)):
+        weight, end = vector[U64(first + n)], U64(ends[n])
+        total = weight - weight
+        for entry in range(begin, end):
+            coming = rows[min(entry + U64(_AHEAD), last)]
+            prefetch(vector, coming)
+            prefetch(image, coming)
+            row, value = rows[entry], values[codes[entry]]
+            image[row] += value * weight
+            total += np.conj(value) * vector[row]
+        image[U64(first + n)] += total
+        begin = end

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from mpimc.compiled import inlined, kernel
-from mpimc.particles.bits import U64
+from mpimc.particles.bits import U64, prefetch
 
+_AHEAD = 12  # rows, whose slots and then states are on their way from memory
 _STATES_AT_ONCE = 20_000  # whose neighbours are listed before the limit is looked at again
 
 
@@ -45,13 +46,19 @@ class StateIndex:
 
 
 @inlined
-def _slot(rows: np.ndarray, n: int, states: np.ndarray, slots: np.ndarray) -> np.uint64:
-    """The slot that holds the state in row n, or the empty one where it belongs."""
-    code, mask = U64(0), U64(len(slots) - 1)
-    for word in range(states.shape[1]):
+def _home(rows: np.ndarray, n: int, words: int, slots: int) -> np.uint64:
+    """The first slot to try for the state in row n."""
+    code = U64(0)
+    for word in range(words):
         code = (code ^ rows[n, word]) * U64(0x9E3779B97F4A7C15)
         code ^= code >> U64(32)
-    slot = code * U64(0x9E3779B97F4A7C15) >> U64(32) & mask
+    return code * U64(0x9E3779B97F4A7C15) >> U64(32) & U64(slots - 1)
+
+
+@inlined
+def _slot(rows: np.ndarray, n: int, states: np.ndarray, slots: np.ndarray) -> np.uint64:
+    """The slot that holds the state in row n, or the empty one where it belongs."""
+    slot, mask = _home(rows, n, states.shape[1], len(slots)), U64(len(slots) - 1)
     while slots[slot] >= 0:
         difference = U64(0)
         for word in range(states.shape[1]):
@@ -64,7 +71,11 @@ def _slot(rows: np.ndarray, n: int, states: np.ndarray, slots: np.ndarray) -> np
 
 @kernel
 def _number(rows: np.ndarray, states: np.ndarray, slots: np.ndarray, count: int, numbers: np.ndarray) -> int:
+    words = states.shape[1]
     for n in range(len(rows)):
+        if n + 2 * _AHEAD < len(rows):
+            prefetch(slots, _home(rows, n + 2 * _AHEAD, words, len(slots)))
+            prefetch(states, words * np.int64(slots[_home(rows, n + _AHEAD, words, len(slots))]))
         slot = _slot(rows, n, states, slots)
         if slots[slot] < 0 and count < len(states):
             for word in range(states.shape[1]):

@@ -51,30 +51,39 @@ def fold_by_tables(
     least: np.ndarray,
     amplitudes: np.ndarray,
 ) -> None:
-    """For states of one word. tables[byte, value, g] is that byte's part of the image under element g."""
+    """For states of one word. tables[byte, value, g] is that byte's part of the image under element g.
+
+    There are four or eight bytes.
+    """
     order = len(images)
     for n in range(len(states)):
         state = states[n, 0]
-        part = tables[0, state & U64(255)]
-        for g in range(order):
-            images[g] = part[g]
-        for byte in range(1, len(tables)):
-            part = tables[byte, state >> U64(8 * byte) & U64(255)]
-            for g in range(order):
-                images[g] |= part[g]
-        best = ~U64(0)
+        for byte in range(0, len(tables), 4):
+            rest = state >> U64(8 * byte)
+            first, second = tables[byte, rest & U64(255)], tables[byte + 1, rest >> U64(8) & U64(255)]
+            third, fourth = (
+                tables[byte + 2, rest >> U64(16) & U64(255)],
+                tables[byte + 3, rest >> U64(24) & U64(255)],
+            )
+            if byte:
+                for g in range(order):
+                    images[g] |= first[g] | second[g] | third[g] | fourth[g]
+            else:
+                for g in range(order):
+                    images[g] = first[g] | second[g] | third[g] | fourth[g]
+        best = images[0]
         for g in range(order):
             best = min(best, images[g])
-        count, last = 0, 0
+        count, last = np.int32(0), np.int32(0)
         for g in range(order):
-            count += images[g] == best
-            last += g if images[g] == best else 0
+            count = np.int32(count + (images[g] == best))
+            last = np.int32(last + (np.int32(g) if images[g] == best else np.int32(0)))
         elements[0] = last
         if count > 1:  # rare, and the loop above vectorises only without this
-            count = 0
+            found = 0
             for g in range(order):
-                elements[count] = g
-                count += images[g] == best
+                elements[found] = g
+                found += images[g] == best
         amplitudes[n] = _amplitude(states[n], elements[:count], characters, orbitals, least[n])
         least[n, 0] = best
 

@@ -14,7 +14,7 @@ from mpimc.states.orbit_kernels import fold_by_sites, fold_by_tables, reordering
 from mpimc.states.space import SiteSpace
 from mpimc.states.symmetry import Sector
 
-_MOST_TABLE_BYTES = 2**25  # about the size of a cache; beyond it the search site by site is faster
+_MOST_TABLE_BYTES = 2**26  # beyond it the search site by site is faster
 
 
 class Orbits:
@@ -22,11 +22,9 @@ class Orbits:
         self.sector, self.space = sector, space
         is_orbital = [sector.fermions >> site & 1 for site in range(space.sites)]
         self._orbitals = np.where(is_orbital, sector.sites[: None if sector.fermions else 0], -1)
-        state_bytes = -(-space.bits // 8)
+        state_bytes = 4 if space.bits <= 32 else 8
         by_tables = (
-            sector.order > 1
-            and space.words == 1
-            and state_bytes * 256 * sector.order * 8 <= _MOST_TABLE_BYTES
+            sector.order > 1 and space.words == 1 and state_bytes**2 * 256 * sector.order <= _MOST_TABLE_BYTES
         )
         self._tables = self._byte_tables(state_bytes) if by_tables else None
         self._origins = np.argsort(sector.sites, axis=1).astype(np.int16)
@@ -40,7 +38,9 @@ class Orbits:
         elements = np.empty(sector.order + 1, np.int64)
         shared = sector.characters, self._orbitals, states
         if self._tables is not None:
-            fold_by_tables(self._tables, *shared, np.empty(sector.order, np.uint64), elements, *found)
+            fold_by_tables(
+                self._tables, *shared, np.empty(sector.order, self._tables.dtype), elements, *found
+            )
         else:
             digits, new_states = np.empty(self.space.sites, np.uint8), np.ascontiguousarray(sector.states)
             fold_by_sites(self._origins, new_states, self.space.site_bits, *shared, digits, elements, *found)
@@ -70,4 +70,4 @@ class Orbits:
             digits = np.minimum(np.arange(256) >> offset & 2**bits - 1, self.space.site_states - 1)
             places = sector.sites[:, site].astype(np.uint64) * np.uint64(bits)
             tables[byte] |= sector.states.T[digits].astype(np.uint64) << places
-        return tables
+        return tables.astype(f"u{state_bytes}")

@@ -21,7 +21,7 @@ from mpimc.states.space import SiteSpace
 _STATES_AT_ONCE = 2**16
 _INDEX_BYTES = 32  # for each word of each state: itself, its copy in the index, and the index's slots
 _LISTING_WORK = 100  # in multiply-adds, for each entry or state
-_MOST_STORED_ENTRIES = 2**22  # of a SciPy matrix, which lets the solver balance and invert
+_MOST_STORED_ENTRIES = 2**21  # of a SciPy matrix, which lets the solver balance and invert
 
 
 class SectorBasis:
@@ -104,7 +104,7 @@ def _multiply(
     out[:] = 0
     for block in blocks:
         for vector, image in zip(vectors, out, strict=True):
-            accumulate(block, vector, image)
+            accumulate(*block, vector, image)
 
 
 def _representatives(
