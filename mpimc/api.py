@@ -89,7 +89,7 @@ def solve(
         direct_states = direct.most_states(family, chosen)
         seed = team.broadcast(secrets.randbits(53) if chosen.seed is None else chosen.seed)
         particles = chosen.particles or planning.default_particles(chosen)
-        free = chosen.particles is None and chosen.target_error is not None and chosen.method != "paper"
+        free = chosen.particles is None and chosen.method != "paper"
         chosen = dataclasses.replace(chosen, seed=seed, particles=particles)
         planning.require_memory(family, particles, max(chosen.eigenpairs, 2), team)
         record = team.each(lambda: Record.new(family, chosen))
@@ -215,6 +215,8 @@ def _require_solvable(family: Family, settings: Settings) -> None:
     if settings.eigenpairs > (dimension := family.space.dimension):
         raise InputError(f"a matrix of dimension {dimension} has no {settings.eigenpairs} eigenpairs")
     if settings.method == "paper":
+        if family.expectations():
+            raise InputError("the paper method gives no expectation values; use the subspace method")
         family.groupings()
 
 

@@ -125,6 +125,10 @@ class Family(ABC, Generic[OwnTuning]):
         """The sums of terms whose expectation values are wanted."""
         return {}
 
+    def basis_signs(self, states: np.ndarray) -> np.ndarray:
+        """Each state's sign in the basis of a run, ±1, or 0 for a state outside the run's space."""
+        return np.ones(len(states))
+
     def shown(self, states: np.ndarray) -> np.ndarray:
         """States as a result gives them."""
         return (IndexSpace(self.space.dimension, {}) if self.numbers_states else self.space).for_user(states)

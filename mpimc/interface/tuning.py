@@ -44,6 +44,7 @@ class Tuning:
     seed_weights: np.ndarray | None = None
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
+    jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock
 
     # A subclass's fields, where a file was read without its operator.
     unread: dict[str, Any] = field(default_factory=dict, metadata=OTHER_KEYS)

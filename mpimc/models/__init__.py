@@ -205,9 +205,6 @@ def model(name: str, **options: Any) -> "Operator":
     for key in source["options"].keys() & FILE_OPTIONS:
         source["sha256"] = _digest(Path(source["options"][key]))
     module, function = MODELS[name].builder.split(".")
-    plain = source["options"].keys() <= {"size", "field"} and source["options"].get("size") in range(1025)
-    if name in ("tfim", "heisenberg") and plain:  # until the solver takes the walk's readings
-        module = "released.spin_rings"
     operator = getattr(import_module(f"mpimc.models.{module}"), function)(**source["options"])
     family = family_of(operator)
     learnt = (

@@ -10,21 +10,34 @@ from mpimc.particles import comb
 
 
 def mix_and_comb(
-    population: Population, norms: np.ndarray, mixing: np.ndarray, teeth: int, offset: float, whole: bool
+    population: Population,
+    norms: np.ndarray,
+    mixing: np.ndarray,
+    teeth: int,
+    offset: float,
+    whole: bool,
+    shares: np.ndarray | None = None,
+    rest: float = 1.0,
 ) -> None:
     """Collective. Replaces the output of sample_sort, Ψ, by a sample whose expectation is Ψ @ mixing.
 
-    Each vector gets an equal part of the teeth. A state is copied once for each tooth that hits it, or
-    with `whole` kept as one particle.
+    Vectors beyond those that `mixing` has are multiplied by `rest`. Each gets its share of the teeth, by
+    default an equal one. A state is copied once for each tooth that hits it, or with `whole` kept as one.
     """
     team, particles = population.team, population.particles
     team.profile.enter("comb", len(particles))
-    bounds = (np.abs(mixing) * norms[:, None]).sum(axis=0)  # no mixed vector's Σ|w| is larger
-    local = np.empty(particles.vectors, np.int64)
-    scaled = mixing * norms[:, None] / bounds
-    comb.mix(particles.layout, particles.flat, len(particles), scaled.reshape(-1), local)
+    mixed, local = len(mixing), np.empty(particles.vectors, np.int64)
+    bounds = np.r_[
+        (np.abs(mixing) * norms[:mixed, None]).sum(axis=0), abs(rest) * norms[mixed:]
+    ]  # no Σ|w| is larger
+    scaled = (mixing * norms[:mixed, None] / bounds[:mixed]).reshape(-1)
+    if mixed == particles.vectors:
+        comb.mix(particles.layout, particles.flat, len(particles), scaled, local)
+    else:
+        comb.mix_first(particles.layout, particles.flat, len(particles), scaled, mixed, np.sign(rest), local)
     below, totals = team.sum_below(local), team.sum(local)
-    densities = teeth / max(int(np.count_nonzero(totals)), 1) / np.maximum(totals, 1) * (totals > 0)
+    shares = (totals > 0) * (1.0 if shares is None else shares)
+    densities = teeth / (shares.sum() or 1) / np.maximum(totals, 1) * shares
     units = bounds / FIXED_POINT_TOTAL
     population.tooth_densities = densities / units
 

@@ -15,7 +15,7 @@ from mpimc.compiled import kernel
 from mpimc.particles.bits import U64, as_float, as_word
 from mpimc.particles.rows import Layout, cell, copy_row, fetch_ahead, weight_cell
 
-MAX_VECTORS = 32
+MAX_VECTORS = 4096
 
 
 @intrinsic
@@ -46,6 +46,37 @@ def mix(layout: Layout, flat: np.ndarray, count: int, matrix: np.ndarray, totals
             flat[weight_cell(layout, n, b)] = as_word(new)
             sums[b] += np.int64(abs(new))
     for b in range(k):
+        totals[b] = sums[b]
+
+
+@kernel
+def mix_first(
+    layout: Layout,
+    flat: np.ndarray,
+    count: int,
+    matrix: np.ndarray,
+    mixed: int,
+    sign: float,
+    totals: np.ndarray,
+) -> None:
+    """The same, with a matrix for only the first `mixed` weights. The others are multiplied by `sign`."""
+    vectors = len(layout[1])
+    old, sums = _on_stack(np.float64), _on_stack(np.int64)
+    for b in range(vectors):
+        sums[b] = 0
+    for n in range(count):
+        fetch_ahead(layout, flat, n)
+        for a in range(mixed):
+            old[a] = np.int64(flat[weight_cell(layout, n, a)])
+        for b in range(vectors):
+            new: float = sign * np.int64(flat[weight_cell(layout, n, b)])
+            if b < mixed:
+                new = 0.0
+                for a in range(mixed):
+                    new += old[a] * matrix[U64(a * mixed + b)]
+            flat[weight_cell(layout, n, b)] = as_word(new)
+            sums[b] += np.int64(abs(new))
+    for b in range(vectors):
         totals[b] = sums[b]
 
 

@@ -26,7 +26,7 @@ _WORDS_AHEAD = 256
 
 @functools.cache
 def layout_of(words: int, vectors: int) -> Layout:
-    if (words, vectors) in ((1, 1), (1, 2), (1, 3), (2, 2)):
+    if (words, vectors) in ((1, 1), (1, 2), (1, 5), (2, 5)):
         return (0,) * words, (0,) * vectors
     return np.zeros(words, np.int8), np.zeros(vectors, np.int8)
 

@@ -14,9 +14,10 @@ from mpimc.particles import sums
 from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import ALIGNMENT, Particles
 
-# (P, Q, each vector's Σ|w|) -> the k × k matrix that mixes the vectors
+# (P, Q, each vector's Σ|w|) of the k main vectors -> the matrix that mixes them, or the first few
 Mixer = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _LEAST_NORM = 1e-280
+_LEAST_SIGNAL = 1e-12  # of Σ|w|; dividing by less could overflow the weights
 
 
 class Scheme(NamedTuple):
@@ -24,6 +25,8 @@ class Scheme(NamedTuple):
     tests: Tests
     mixer: Mixer
     teeth: int
+    main: int | None = None  # the count k of test functions, if particles carry more vectors than that
+    shares: np.ndarray | None = None  # each vector's part of the teeth, if they are not equal
 
 
 class Step(NamedTuple):
@@ -42,47 +45,75 @@ def normalise(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
 
 def iterate(population: Population, scheme: Scheme, stream: Stream, log_scale: float) -> Step:
     """Collective. Ψ becomes a sample of A Ψ M / exp(log_scale), for the mixing matrix M."""
-    team, k = population.team, population.particles.vectors
-    propagator, tests, mixer, teeth = scheme
+    team, vectors = population.team, population.particles.vectors
+    propagator, tests, k = scheme.propagator, scheme.tests, scheme.main or vectors
+    both_before = propagator.measures or tests.knows_next
 
     team.profile.enter("measure")
-    before = _project(population.particles, population.chunk_ends(), tests)
+    parent_ends = population.chunk_ends()
+    if not propagator.measures:
+        before = _project(
+            population.particles, parent_ends, k * (1 + both_before), lambda rows, _: tests(rows)
+        )
 
     team.profile.enter("jump", len(population.particles))
-    log_scale, chunk_ends, _ = propagator.jump(population, stream, log_scale)
+    log_scale, chunk_ends, readings = propagator.jump(population, stream, log_scale)
 
     team.profile.enter("measure")
-    after = _project(population.particles, chunk_ends, None if tests.knows_next else tests)
-    totals = sums.to_floats(team.sum(np.concatenate([before, after]))).reshape(-1, k)
-    norms, P, arrived = totals[0], totals[1 : k + 1], totals[len(before) // k]
-    Q = totals[k + 1 : 2 * k + 1] if tests.knows_next else totals[k + 2 :]
+    if readings is not None:
+        before = _project(
+            population.spare, parent_ends, 2 * k, lambda _, tile: np.ascontiguousarray(readings[:, tile])
+        )
+    after = _project(population.particles, chunk_ends, 0 if both_before else k, lambda rows, _: tests(rows))
+    totals = sums.to_floats(team.sum(np.concatenate([before, after]))).reshape(-1, vectors)
+    norms, P, arrived = totals[0], totals[1 : k + 1], totals[len(before) // vectors]
+    Q = totals[k + 1 : 2 * k + 1] if both_before else totals[k + 2 :]
     arrived = _require_alive(totals, arrived)
 
     sample_sort(population, arrived)
-    mixing = mixer(P, Q, arrived)
-    offset = stream.uniforms(Purpose.COMB, 0, 1)[0]
-    mix_and_comb(population, arrived, mixing, teeth, offset, propagator.keeps_states_whole)
-    team.profile.enter(None)
+    mixing = scheme.mixer(P[:, :k], Q[:, :k], arrived[:k])
+    # Vectors that are not mixed are divided by the first one's growth.
+    rest = 1 / (Q[0, 0] if abs(Q[0, 0]) > _LEAST_SIGNAL * arrived[0] else arrived[0])
+    _comb(population, arrived, mixing, rest, scheme, stream.uniforms(Purpose.COMB, 0, 1)[0])
     return Step(P, Q, mixing, norms, log_scale)
 
 
-def _project(particles: Particles, chunk_ends: np.ndarray, tests: Tests | None) -> np.ndarray:
-    """This rank's part of each vector's Σ|w|, and then of UᵀΨ, as exact sums."""
-    functions = 0 if tests is None else particles.vectors * (1 + tests.knows_next)
-    totals, first = sums.zeros((1 + functions) * particles.vectors), 0
+def _comb(
+    population: Population, norms: np.ndarray, mixing: np.ndarray, rest: float, scheme: Scheme, offset: float
+) -> None:
+    whole = scheme.propagator.keeps_states_whole
+    mix_and_comb(population, norms, mixing, scheme.teeth, offset, whole, scheme.shares, rest)
+    population.team.profile.enter(None)
+
+
+def _project(
+    particles: Particles,
+    chunk_ends: np.ndarray,
+    count: int,
+    functions: Callable[[np.ndarray, slice], np.ndarray] | None = None,
+) -> np.ndarray:
+    """This rank's part of each vector's Σ|w|, and then of its sums against `count` functions, as exact sums.
+
+    `functions` gets some rows, and their place in the slice.
+    """
+    totals, first = sums.zeros((1 + count) * particles.vectors), 0
     for chunk in range(0, len(chunk_ends), TILE // ALIGNMENT):
         ends = chunk_ends[chunk : chunk + TILE // ALIGNMENT]
-        rows = particles.rows[first : ends[-1]]
-        values = tests(rows) if tests is not None and len(rows) else np.empty((0, 0))
+        tile = slice(first, int(ends[-1]))
+        values = (
+            functions(particles.rows[tile], tile)
+            if functions and count and tile.stop > first
+            else np.empty((0, 0))
+        )
         sums.add_projections(particles.layout, particles.flat, first, ends, values, totals)
-        first = int(ends[-1])
+        first = tile.stop
     sums.carry(totals)
     return totals
 
 
 def total_norms(population: Population) -> np.ndarray:
     """Collective. Each vector's Σ|w|."""
-    local = _project(population.particles, population.chunk_ends(), None)
+    local = _project(population.particles, population.chunk_ends(), 0)
     return np.maximum(sums.to_floats(population.team.sum(local)), _LEAST_NORM)
 
 
@@ -107,8 +138,22 @@ def populate(
     population.particles.swap(Particles.of(states[:count], weights[:count]))
     norms = np.maximum(np.abs(weights).sum(axis=0), _LEAST_NORM)
     sample_sort(population, norms)
-    offset = stream.uniforms(Purpose.START, 0, 1)[0]
-    mix_and_comb(
-        population, norms, np.eye(len(norms)), scheme.teeth, offset, scheme.propagator.keeps_states_whole
+    _comb(
+        population,
+        norms,
+        np.eye(scheme.main or len(norms)),
+        1.0,
+        scheme,
+        stream.uniforms(Purpose.START, 0, 1)[0],
     )
-    population.team.profile.enter(None)
+
+
+def add_particles(population: Population, scheme: Scheme, stream: Stream) -> None:
+    """Collective. Adds population.spare, which has a row for each particle, and combs the list again."""
+    particles, spare, count = population.particles, population.spare, len(population.particles)
+    local = sum(_project(part, population.chunk_ends(), 0) for part in (particles, spare))
+    norms = np.maximum(sums.to_floats(population.team.sum(np.asarray(local))), _LEAST_NORM)
+    particles.resize(2 * count, keep=count)
+    particles.rows[count:] = spare.rows
+    sample_sort(population, norms)
+    _comb(population, norms, np.eye(1), 1.0, scheme, stream.uniforms(Purpose.COMB, 0, 1, draw=1)[0])

@@ -1,25 +1,28 @@
 """A job from its pilot through its runs, with checkpoints. Everything here is collective."""
 
 import contextlib
+import functools
 from dataclasses import replace
 
-import numpy as np
-
+from mpimc.errors import InputError
 from mpimc.interface.family import Family
 from mpimc.interface.tuning import Tuning
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
+from mpimc.particles.comb import MAX_VECTORS
 from mpimc.particles.random import Stream
 from mpimc.pilot.exploration import LEAST_STAGES
 from mpimc.result import Result, Vectors
-from mpimc.sampling.loop import Scheme, iterate, populate
+from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
-from mpimc.solver import direct, methods, observables, planning
+from mpimc.solver import direct, methods, observables, planning, seeding
 from mpimc.solver.answer import Answer
+from mpimc.solver.probes import Probes, parts_of
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
+from mpimc.solver.seeding import Seeding
 from mpimc.solver.supervisor import Stop, Supervisor
-from mpimc.statistics.series import Series
+from mpimc.statistics.series import YOUNG_SETS, Series
 
 
 class Job:
@@ -31,6 +34,7 @@ class Job:
         self._observables = family.observables()
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)
+        record.expectation_parts = parts_of(family.expectations())
         record.tuning = record.tuning and family.tuning_type.of(record.tuning)
 
     @property
@@ -90,7 +94,8 @@ class Job:
                 tuning = record.tuning = self._family.tune(self._settings, record.tuning, self._team)
             record.particle_steps, stage = tuning.particle_steps, tuning.stage
             if tuning.ready and record.particles_are_free:
-                self._use_particles(planning.particles_for_target(self._settings, record.question))
+                self._use_particles(planning.chosen_particles(self._settings, record.question))
+                record.particles_are_free = self._settings.target_error is not None
             self._supervisor.report(
                 "pilot", 0, stage, stage if tuning.ready else max(stage + 1, LEAST_STAGES)
             )
@@ -104,8 +109,14 @@ class Job:
         propagator = family.propagator(tuning)
         if self._settings.method == "paper":
             return Scheme(propagator, family.groupings(), methods.eta_update, self._teeth)
+        if self._vectors > MAX_VECTORS:
+            raise InputError(
+                f"so many expectation values need over {MAX_VECTORS} weights a particle; ask for fewer"
+            )
         planning.require_memory(family, self._teeth, self._vectors, self._team)
-        return Scheme(propagator, family.tests(tuning, propagator), methods.invert, self._teeth)
+        tests, self._probes = family.tests(tuning, propagator), Probes(family, self._seeding)
+        self._seeds, shares = family.seeds(tuning, tests), self._seeding.shares(self._probes.spawns)
+        return Scheme(propagator, tests, methods.invert, self._teeth, self._seeding.k, shares)
 
     def _use_particles(self, count: int) -> None:
         self._teeth, self._record.settings = count, replace(self._settings, particles=count)
@@ -124,16 +135,28 @@ class Job:
         self._record.runs, self._supervisor.unsaved = [], None
         return True
 
+    @functools.cached_property
+    def _seeding(self) -> Seeding:
+        """Only once the pilot has ended."""
+        tuning, runs, parts = self._tuning, self._record.runs, sum(self._record.expectation_parts.values())
+        k = 2 if tuning.rates is None else len(tuning.rates) - 1
+        young = tuning.reseeds and k > 1
+        stride = seeding.stride_for(self._record.question.seed_relaxations.max())
+        if runs and not runs[0].state.stride:  # begun in format 1, which has only the main vectors
+            young = False
+        return Seeding(k, stride, YOUNG_SETS * young, parts)
+
     @property
     def _vectors(self) -> int:
-        return 2 if self._tuning.rates is None else len(self._tuning.rates) - 1
+        return self._seeding.vectors
 
     def _new_run(self) -> Run:
-        state = RunState(planning.first_plan(self._settings, self._record.question))
+        stride = self._seeding.stride * (self._vectors > self._seeding.k)
+        state = RunState(planning.first_plan(self._settings, self._record.question), stride=stride)
         if self._team.rank:
             return Run(state)
         bins = {name: len(observable.centres) for name, observable in self._observables.items()}
-        return Run(state, Series.empty(self._vectors, bins, self._record.histogram_every))
+        return Run(state, Series.empty(self._seeding.k, bins, self._record.histogram_every, stride))
 
     def _complete_run(self, number: int, scheme: Scheme) -> bool:
         """False if the run has to start again."""
@@ -168,7 +191,9 @@ class Job:
             # It has no population if it was resumed, and ended where it was.
             if population is None and (population := self._population(number, scheme)) is None:
                 return False
-            states, weights = observables.sample_vectors(population, scheme.propagator, self._stream(number))
+            states, weights = observables.sample_vectors(
+                population, scheme.propagator, self._seeding.k, self._stream(number)
+            )
             self._record.vectors = Vectors(self._family.shown(states), weights)
         return True
 
@@ -185,27 +210,51 @@ class Job:
             methods.random_start(population, self._family, self._teeth, self._stream(number))
         else:
             assert tuning.seed_states is not None and tuning.seed_weights is not None
-            populate(population, tuning.seed_states, tuning.seed_weights, scheme, self._stream(number))
+            populate(
+                population,
+                tuning.seed_states,
+                self._seeding.start(tuning.seed_weights),
+                scheme,
+                self._stream(number),
+            )
         return population
 
     def _step(self, number: int, population: Population, scheme: Scheme) -> None:
-        run, tuning = self._record.runs[number], self._tuning
+        run, plan = self._record.runs[number], self._seeding
         state = run.state
-        if 0 < state.window <= state.age:
-            methods.reseed(population, scheme.tests)
-            state.age = 0
+        self._team.profile.enter("measure")
+        self._seed_afresh(state, population, scheme, self._stream(number))
         histograms = {}
         if state.iteration % self._record.histogram_every == 0:
-            self._team.profile.enter("measure")
-            histograms = observables.take_histograms(population, scheme.propagator, self._observables)
+            histograms = observables.take_histograms(population, scheme.propagator, self._observables, plan.k)
+        if state.window:
+            scheme = scheme._replace(mixer=methods.leave_unmixed)
 
         step = iterate(population, scheme, self._stream(number), state.log_scale)
 
-        run.extend(step._asdict() | {"age": state.age, "window": state.window}, histograms)
-        seed_norms = state.seed_norms = step.norms if state.seed_norms is None else state.seed_norms
+        run.extend(plan.entries(step) | {"age": state.age, "window": state.window}, histograms)
+        if self._tuning.reseeds and plan.k > 1 and not state.window:
+            self._consider_reseeding(state, step)
         state.iteration, state.age, state.log_scale = state.iteration + 1, state.age + 1, step.log_scale
         self._record.particle_steps += self._teeth
-        if tuning.reseeds and self._vectors > 1:
-            growth = (step.norms / np.maximum(seed_norms, 1e-300))[1:].max()
-            relaxation = self._record.question.seed_relaxations[-1]
-            state.window = methods.reseeding_window(state.window, state.age, growth, relaxation, self._teeth)
+
+    def _seed_afresh(self, state: RunState, population: Population, scheme: Scheme, stream: Stream) -> None:
+        plan = self._seeding
+        main, young = slice(1, plan.k), plan.due(state.iteration)
+        if plan.parts and state.iteration % plan.window == 0:
+            # The set that is about to be seeded again is the oldest.
+            self._probes.insert(population, young if young and state.window else main, scheme, stream)
+        targets = [young] if young else []
+        if 0 < state.window <= state.age:
+            targets, state.age = [*targets, main], 0
+        if targets:
+            seeding.reseed(population.particles, self._seeds, targets)
+
+    def _consider_reseeding(self, state: RunState, step: Step) -> None:
+        """The main vectors go on unseeded, and so without bias, for as long as their signs cancel."""
+        plan = self._seeding
+        main, fresh = seeding.costs(step, slice(1, plan.k)), plan.due(state.iteration)
+        if fresh or state.seed_norms is None:
+            state.seed_norms = seeding.costs(step, fresh) if fresh else main
+        if seeding.gain_from_reseeding(main, state.seed_norms):
+            state.window = plan.window

@@ -20,9 +20,9 @@ def histogram_interval(observables: dict[str, Observable]) -> int:
 
 
 def take_histograms(
-    population: Population, propagator: Propagator, observables: dict[str, Observable]
+    population: Population, propagator: Propagator, observables: dict[str, Observable], k: int
 ) -> dict[str, np.ndarray]:
-    """Collective. Each vector, without the guide, summed over each bin."""
+    """Collective. Each of the first k vectors, without the guide, summed over each bin."""
     particles = population.particles
     totals = {name: sums.zeros(len(o.centres) * particles.vectors) for name, o in observables.items()}
     for start in range(0, len(particles) if observables else 0, TILE):
@@ -36,25 +36,28 @@ def take_histograms(
             )
             sums.carry(totals[name])
     return {
-        name: sums.to_floats(population.team.sum(t)).reshape(-1, particles.vectors)
+        name: sums.to_floats(population.team.sum(t)).reshape(-1, particles.vectors)[:, :k]
         for name, t in totals.items()
     }
 
 
 def sample_vectors(
-    population: Population, propagator: Propagator, stream: Stream
+    population: Population, propagator: Propagator, k: int, stream: Stream
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective; uses the population up. At most SAMPLE_STATES states, and weights without the guide."""
     norms = total_norms(population)
     sample_sort(population, norms)
     offset = stream.uniforms(Purpose.SAMPLE, 0, 1)[0]
-    mix_and_comb(population, norms, np.eye(len(norms)), SAMPLE_STATES, offset, whole=True)
+    mix_and_comb(
+        population, norms, np.eye(len(norms)), SAMPLE_STATES, offset, True, 1.0 * (np.arange(len(norms)) < k)
+    )
     population.team.profile.enter(None)
     rows = np.concatenate(population.team.gather_all(population.particles.rows))
     words, log_guide = population.particles.words, propagator.log_guide(rows)
     if propagator.signs is not None:
         rows = _signed(rows, words, propagator.signs(rows))
-    return rows[:, :words].copy(), rows[:, words:].view(float) * np.exp(log_guide.min() - log_guide)[:, None]
+    unguide = np.exp(log_guide.min() - log_guide)[:, None]
+    return rows[:, :words].copy(), rows[:, words : words + k].view(float) * unguide
 
 
 def _signed(rows: np.ndarray, words: int, signs: np.ndarray) -> np.ndarray:

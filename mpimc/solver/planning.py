@@ -3,6 +3,7 @@
 import math
 import socket
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mpimc.errors import InputError
 from mpimc.interface.family import Family
@@ -10,18 +11,21 @@ from mpimc.memory import free_memory
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS
 from mpimc.settings import Settings
-from mpimc.solver.methods import WINDOW_RELAXATIONS
-from mpimc.statistics.analysis import Question, analyse
+from mpimc.statistics import health
+from mpimc.statistics.analysis import analyse
+from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 PAPER_PARTICLES, PAPER_ITERATIONS = 1_000_000, 500
 SUBSPACE_PARTICLES, SUBSPACE_ITERATIONS = 100_000, 1000
-FEWEST_CHOSEN, MOST_CHOSEN = 30_000, 2_000_000
+FEWEST_CHOSEN, MOST_CHOSEN = 2000, 2_000_000
+# A model of the cost: that of a step without its jump, of a run's first plan, and of the least iteration.
+_SORT_NANOSECONDS, _USUAL_NANOSECONDS, _LEAST_ITERATION = 100, 2e10, 4e6
 LONGEST_DEFAULT = 50_000
-_RELAXATIONS = 32  # the burn-in, and enough blocks for an error bar
-_WINDOWS = 18  # the same, for a run that re-seeds
+_RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
+_PROBED_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
 _ITERATIONS_TO_TARGET = 300
-_MOST_STEPS_ON_TRIAL = 1.5e9  # a few minutes, for a population that may fail again
+_MOST_ON_TRIAL = 2e11  # nanoseconds: a few minutes, for a population that may fail again
 _MORE_PARTICLES, _WORTH_A_RESTART = 8, 2.5  # factors; a smaller one seldom mends a collapse
 _PATIENCE = 10_000  # iterations after which a run that lacks particles stops hoping
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # of a plan, whose error is itself uncertain
@@ -31,26 +35,35 @@ def default_particles(settings: Settings) -> int:
     return PAPER_PARTICLES if settings.method == "paper" else SUBSPACE_PARTICLES
 
 
-def particles_for_target(settings: Settings, question: Question) -> int:
-    """As many particles as the target's work can pay for, since they cancel better and bias less."""
-    assert question.rates is not None and settings.target_error is not None
-    iterations = first_plan(settings, question) * settings.runs
-    # A jump keeps λn / λ1 of a vector's signal, and turns the rest into noise.
-    variance = 1.5 * math.expm1(2 * min(question.rates[question.eigenpairs - 1], 10))
-    affordable = variance / settings.target_error**2 / iterations
-    if question.seed_rate:  # a run that comes to re-seed needs many windows, however loose the target
-        window = WINDOW_RELAXATIONS * question.seed_relaxations[-1]
-        iterations = max(iterations, min(math.ceil(_WINDOWS * window), settings.iterations or MAX_ITERATIONS))
-    usual = min(SUBSPACE_PARTICLES, SUBSPACE_PARTICLES * SUBSPACE_ITERATIONS * 2 / iterations)
-    return _rounded(min(max(affordable, usual, FEWEST_CHOSEN), MOST_CHOSEN))
+def chosen_particles(settings: Settings, question: Question) -> int:
+    """As many as the target's work can pay for, since they cancel better and bias less.
+
+    But few enough that a first error bar comes within a minute, which a short --walltime needs.
+    """
+    iterations, cost = first_plan(replace(settings, iterations=None), question), _step_cost(question)
+    usual = min(SUBSPACE_PARTICLES, _USUAL_NANOSECONDS / cost / iterations)
+    if settings.target_error is not None:
+        # A jump keeps λn / λ1 of a vector's signal, and turns the rest into noise.
+        variance = 1.5 * math.expm1(2 * min(question.rates[-1], 10))
+        affordable = variance / settings.target_error**2 / iterations / settings.runs
+        usual = max(usual, min(affordable, _USUAL_NANOSECONDS / cost / iterations))
+    return _rounded(max(usual, _LEAST_ITERATION / cost, FEWEST_CHOSEN))
+
+
+def _step_cost(question: Question) -> float:
+    return question.tuning.jump_cost + _SORT_NANOSECONDS
 
 
 def next_particles(settings: Settings, question: Question, series: Series, particles: int) -> int:
     """More, if the finished run had too few and another try is affordable. Otherwise the same."""
-    if all(finding.remedy != "particles" for finding in analyse([series], question).findings):
+    if health.PARTICLES not in analyse([series], question).remedies:
         return particles
     more = _rounded(
-        min(_MORE_PARTICLES * particles, MOST_CHOSEN, _MOST_STEPS_ON_TRIAL / first_plan(settings, question))
+        min(
+            _MORE_PARTICLES * particles,
+            MOST_CHOSEN,
+            _MOST_ON_TRIAL / _step_cost(question) / first_plan(settings, question),
+        )
     )
     return more if more >= _WORTH_A_RESTART * particles else particles
 
@@ -64,9 +77,12 @@ def first_plan(settings: Settings, question: Question) -> int:
     if settings.iterations is not None and settings.target_error is None:
         return settings.iterations
     slowest, least = question.relaxations.max(), PAPER_ITERATIONS
-    if question.rates is not None:
+    if question.tuning.rates is not None:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
-    planned = min(max(least, math.ceil(_RELAXATIONS * slowest)), LONGEST_DEFAULT) + (settings.burn_in or 0)
+    planned = min(
+        max(least, math.ceil((_PROBED_RELAXATIONS if question.parts else _RELAXATIONS) * slowest)),
+        LONGEST_DEFAULT,
+    ) + (settings.burn_in or 0)
     return min(planned, settings.iterations or MAX_ITERATIONS)
 
 
@@ -76,19 +92,18 @@ def next_plan(settings: Settings, question: Question, series: Sequence[Series]) 
     The plan depends on the series alone, so it is the same on any ranks and across a resume.
     """
     done = len(series[-1])
-    if settings.target_error is None and (settings.iterations is not None or question.rates is None):
+    if settings.target_error is None and (settings.iterations is not None or question.tuning.rates is None):
         return max(done, settings.iterations or 0)
     analysis = analyse(series, question)
-    remedies = {finding.remedy for finding in analysis.findings}
+    remedies = analysis.remedies
     growth = 0.0
     if (
-        "iterations" in remedies
+        health.ITERATIONS in remedies
         and done < LONGEST_DEFAULT
-        and not ("particles" in remedies and done > _PATIENCE)
+        and not (health.PARTICLES in remedies and done > _PATIENCE)
     ):
-        windows = _WINDOWS * int(series[-1].window[-1]) / done
-        growth = max(_USUAL_GROWTH, windows)
-    if settings.target_error is not None and "particles" not in remedies:
+        growth = _USUAL_GROWTH
+    if settings.target_error is not None and health.PARTICLES not in remedies:
         # The runs to come will add their share.
         allowed = settings.target_error * math.sqrt(settings.runs / len(series))
         needed = (analysis.precision / allowed) ** 2

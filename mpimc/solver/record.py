@@ -14,7 +14,7 @@ from mpimc.result import Vectors
 from mpimc.settings import Settings
 from mpimc.solver.answer import Answer
 from mpimc.solver.run import Run
-from mpimc.statistics.analysis import Question
+from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 from mpimc.trees import Tree, from_tree, to_tree
 from mpimc.version import __version__
@@ -41,6 +41,7 @@ class Record:
     particles_are_free: bool = False
     histogram_every: int = 0
     histograms: dict[str, np.ndarray] = field(default_factory=dict)
+    expectation_parts: dict[str, int] = field(default_factory=dict)
     vectors: Vectors | None = None
     versions: dict[str, str] = field(default_factory=dict)
     ranks: int = 1
@@ -77,16 +78,14 @@ class Record:
 
     @property
     def question(self) -> Question:
-        settings, tuning = self.settings, self.tuning or Tuning()
-        rates = None if settings.method == "paper" else tuning.rates
+        settings, parts = self.settings, tuple(self.expectation_parts.items())
         return Question(
             settings.eigenpairs,
             self.which,
-            tuning.shift,
-            tuning.sign,
-            rates,
+            self.tuning or Tuning(),
             settings.burn_in,
-            tuning.seed_rate,
+            settings.particles or np.inf,
+            parts,
         )
 
 

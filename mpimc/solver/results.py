@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.result import Result, Vectors
+from mpimc.result import Expectation, Result, Vectors
 from mpimc.solver.record import Record
-from mpimc.statistics.analysis import Analysis, analyse, diagnostics_of, measurable, warnings_of
+from mpimc.statistics.analysis import Analysis, analyse, warnings_of
+from mpimc.statistics.diagnostics import diagnostics_of
 from mpimc.statistics.projections import phases, project
-from mpimc.statistics.reweighting import align
+from mpimc.statistics.reweighting import align, inverses
 from mpimc.statistics.series import Series
 
 
@@ -37,7 +38,7 @@ def result_of(record: Record) -> Result:
     if record.answer is not None:
         return Result(**_of_the_job(record), **record.answer.result_fields(record.settings.runs))
     settings, question, series = record.settings, record.question, record.series
-    analysis, used = analyse(series, question), measurable(series, question.burn_in)
+    analysis = analyse(series, question)
     found, k = analysis.found, question.eigenpairs
     signs, exact_logs = (
         np.r_[getattr(record.closed_form, name), np.full(k, np.nan)][:k] for name in ("signs", "log_abs")
@@ -49,7 +50,7 @@ def result_of(record: Record) -> Result:
     with np.errstate(all="ignore"):
         scale, exact = np.exp(analysis.log_scale), signs * np.exp(exact_logs)
         for name, centres in record.histograms.items():
-            if found and (projection := project(name, centres, used, found, analysis.columns)):
+            if found and (projection := project(name, centres, found, analysis.columns, question)):
                 projections[name] = projection
         return Result(
             **_of_the_job(record),
@@ -59,7 +60,8 @@ def result_of(record: Record) -> Result:
             errors=analysis.errors * np.sqrt(scale) * np.sqrt(scale),
             log_abs=np.log(abs(analysis.values)) + analysis.log_scale,
             relative_errors=analysis.errors / abs(analysis.values),
-            reliable=analysis.reliable,
+            reliable=analysis.reliable(),
+            expectations=_expectations(record, analysis),
             exact=exact,
             exact_log_abs=exact_logs,
             warnings=tuple(warnings),
@@ -72,8 +74,18 @@ def result_of(record: Record) -> Result:
             series=series,
             vectors=_vectors(record, series, analysis),
             projections=projections,
-            _diagnostics=diagnostics_of(analysis, used, question.sign),
+            _diagnostics=diagnostics_of(analysis, question),
         )
+
+
+def _expectations(record: Record, analysis: Analysis) -> dict[str, Expectation]:
+    blank = np.full(len(analysis.values), np.nan)
+    unknown = Expectation(blank, blank, np.zeros(len(blank), bool))
+    found = {
+        name: Expectation(e.values, e.errors, analysis.reliable(*e.findings))
+        for name, e in analysis.expected.items()
+    }
+    return dict.fromkeys(record.expectation_parts, unknown) | found
 
 
 def _scaled(values: np.ndarray, scale: Any) -> np.ndarray:
@@ -85,11 +97,11 @@ def _vectors(record: Record, series: tuple[Series, ...], analysis: Analysis) -> 
     found = analysis.found
     if record.status != "complete" or found is None or record.vectors is None:
         return None
-    # The pencil's columns carry the count of the iterations that measured each vector.
-    counts = np.sum([run.mask[found.burn_in :, 0].sum(axis=0) for run in found.runs], axis=0)
     # The sample is from the last run, even if that is too short to count in the estimates.
-    gauge = align(series[-1], found.log_scale).gauge[-1]
-    mixing = gauge @ (counts[:, None] * found.pencil.right[:, analysis.columns])
+    last = align(series[-1], found.log_scale)
+    # Its higher vectors may have any age, so they are combined as the last iteration's test functions say.
+    measured = last.Q[-1] @ inverses(last.steps[-1])
+    mixing = last.gauge[-1] @ inverses(measured) @ found.pencil.images[:, analysis.columns]
     weights = record.vectors.weights @ mixing
     weights *= phases(weights) / abs(weights).sum(axis=0)
     return Vectors(record.vectors.states, weights if weights.imag.any() else weights.real)

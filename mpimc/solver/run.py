@@ -17,6 +17,7 @@ class RunState:
     iteration: int = 0
     age: int = 0
     window: int = 0
+    stride: int = 0
     log_scale: float = 0.0
     seed_norms: np.ndarray | None = None
     particles: dict[str, Any] | None = None
@@ -42,8 +43,9 @@ class Run:
             }
             self.series = replace(series, **columns, histograms={**series.histograms, **taken})
 
-    def _appended(self, key: Any, array: np.ndarray, entry: Any) -> np.ndarray:
+    def _appended(self, key: Any, array: np.ndarray | None, entry: Any) -> np.ndarray:
         """A view of a buffer with room to grow."""
+        array = np.empty(0) if array is None else array
         if len(self._buffers.get(key, array)) == len(array):
             room = np.empty((len(array) // 2 + 64, *np.shape(entry)), array.dtype)
             self._buffers[key] = np.concatenate([array, room]) if len(array) else room

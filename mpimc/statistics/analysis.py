@@ -1,45 +1,19 @@
 """From the series to what a user asked for: the operator's own eigenvalues, their gaps, and what to doubt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpimc.statistics import health
-from mpimc.statistics.diagnostics import Diagnostics
 from mpimc.statistics.estimates import Estimates, estimate
+from mpimc.statistics.expectations import Expected, expectations
 from mpimc.statistics.paper import paper_estimate
-from mpimc.statistics.reblocking import reblock
+from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
-
-
-class Question(NamedTuple):
-    """The run iterates sign × (A - shift). `rates` are the pilot's ln|λ1 / λn|, and None for the paper."""
-
-    eigenpairs: int
-    which: str
-    shift: float
-    sign: float
-    rates: np.ndarray | None
-    burn_in: int | None
-    seed_rate: float = 0.0  # of the slowest unwanted mode in a seed, if that is faster than rates[-1]
-
-    @property
-    def relaxations(self) -> np.ndarray:
-        """For each eigenpair, the iterations in which its noise dies away by e."""
-        return self._against(0.0)
-
-    @property
-    def seed_relaxations(self) -> np.ndarray:
-        return self._against(self.seed_rate)
-
-    def _against(self, rate: float) -> np.ndarray:
-        if self.rates is None:
-            return np.zeros(self.eigenpairs)
-        return 1 / np.maximum(max(self.rates[-1], rate) - self.rates[: self.eigenpairs], 1e-9)
+_ORDERED = 4  # standard errors by which the sizes of two eigenvalues must differ for their order to be known
 
 
 @dataclass(frozen=True)
@@ -54,17 +28,30 @@ class Analysis:
     findings: Sequence[health.Finding]
     found: Estimates | None  # None if there is nothing to estimate from
     columns: np.ndarray  # which of its eigenvalues are reported
+    slopes: np.ndarray | float = 1.0  # of the values with respect to those eigenvalues
+    expected: dict[str, Expected] = field(default_factory=dict)
+
+    def reliable(self, *more: health.Finding) -> np.ndarray:
+        return ~np.any(
+            [np.zeros(len(self.values), bool), *(f.affected for f in (*self.findings, *more))], axis=0
+        )
 
     @property
-    def reliable(self) -> np.ndarray:
-        return ~np.any([np.zeros(len(self.values), bool), *(f.affected for f in self.findings)], axis=0)
+    def remedies(self) -> set[str]:
+        return {
+            f.remedy for f in (*self.findings, *(f for one in self.expected.values() for f in one.findings))
+        }
 
     @property
     def precision(self) -> float:
         """The worst relative error. An eigenvalue that may be 0 is measured against the iterated ones."""
         if self.found is None:
             return np.inf
-        sizes = np.where(abs(self.values) > 3 * self.errors, abs(self.values), abs(self.found.values[0]))
+        sizes = np.where(
+            abs(self.values) > 3 * self.errors,
+            abs(self.values),
+            abs(self.found.values[0] * np.ravel(self.slopes)[0]),
+        )
         return float(np.max(self.errors / sizes))
 
 
@@ -73,18 +60,22 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
     # A run that has only just begun would add nothing but its burn-in.
     series = measurable(series, question.burn_in)
     if not series:
-        return _nothing(k, "there are too few iterations for an estimate", "iterations")
+        return _nothing(k, "there are too few iterations for an estimate", health.ITERATIONS)
     try:
         with np.errstate(all="ignore"):
-            if question.rates is None:
+            if question.tuning.rates is None:
                 paper = paper_estimate(series, k, question.burn_in)
-                found, findings = paper.estimates, health.paper_findings(paper, series, k)
-            else:
-                found = estimate(series, question.relaxations, question.burn_in)
-                findings = health.findings(found, series, question.relaxations, question.seed_relaxations)
-            return _answer(found, findings, question)
+                return replace(_answer(paper.estimates, question), findings=health.paper_findings(paper, k))
+            found = estimate(series, question)
+            answer = _answer(found, question)
+            expected = expectations(found, answer.columns, question) if question.parts else {}
+            return replace(
+                answer, findings=health.findings(found, answer.columns, question), expected=expected
+            )
     except np.linalg.LinAlgError:
-        return _nothing(k, "the vectors collapsed onto each other, so the matrices are singular", "particles")
+        return _nothing(
+            k, "the vectors collapsed onto each other, so the matrices are singular", health.PARTICLES
+        )
 
 
 def measurable(series: Sequence[Series], burn_in: int | None) -> list[Series]:
@@ -95,80 +86,67 @@ def measurable(series: Sequence[Series], burn_in: int | None) -> list[Series]:
     return [one for one in series if len(one) >= least]
 
 
-def _nothing(k: int, cause: str, remedy: health.Remedy) -> Analysis:
+def _nothing(k: int, cause: str, remedy: str) -> Analysis:
     unknown = np.full(k, np.nan)
     finding = health.Finding(np.ones(k, bool), cause, remedy)
     return Analysis(0.0, unknown, unknown, unknown[1:], unknown[1:], [finding], None, np.arange(k))
 
 
-def _answer(found: Estimates, findings: Sequence[health.Finding], question: Question) -> Analysis:
-    k = question.eigenpairs
-    columns = _reported(found, k)
-    offset = question.shift * np.exp(-found.log_scale) if question.shift else 0.0
-    values = offset + question.sign * found.values[columns]
-    values = np.where(abs(values.imag) > 1e-13 * abs(found.values[0]), values, values.real)
+def _answer(found: Estimates, question: Question) -> Analysis:
+    k, tuning = question.eigenpairs, question.tuning
+    errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
+    columns = _reported(found.values, errors)[:k]
+    sizes, log_scale = np.maximum(abs(found.values[columns]), 1e-300), found.log_scale / tuning.power
+    ratios = tuning.sign * sizes ** (1 / tuning.power - 1)
+    values, slopes = ratios * found.values[columns], ratios / tuning.power
+    if tuning.shift:
+        values = values + np.copysign(np.exp(np.log(abs(tuning.shift)) - log_scale), tuning.shift)
     if question.which == "magnitude":
         gaps, units = np.log(abs(values[0] / values[1:])), values
     else:
         gaps, units = abs(values[1:].real - values[0].real), np.ones(k)
-
-    def in_gaps(parts: np.ndarray) -> np.ndarray:
-        moves = (parts[:, columns] / units).real
-        return moves[:, :1] - moves[:, 1:]
-
-    spreads = found.spreads[columns] / abs(units)
-    gap_errors = np.hypot(found.error_of(in_gaps), spreads[0] + spreads[1:])
+    moves, spreads = (
+        (found.noise[:, columns] * slopes / units).real,
+        found.spreads[columns] * abs(slopes / units),
+    )
+    noise = found.noise_of(moves[:, :1] - moves[:, 1:], found.memories[columns[1:]])
+    gap_errors = np.hypot(noise.errors, np.hypot(spreads[0], spreads[1:]))
+    # The ends of one unresolved level are as far apart as both their spreads.
+    gap_errors = np.where(values[1:] == values[0], spreads[0] + spreads[1:], gap_errors)
     values = values if values.imag.any() else values.real
     return Analysis(
-        found.log_scale, values, found.errors[columns], gaps, gap_errors, findings, found, columns
+        log_scale, values, errors[columns] * abs(slopes), gaps, gap_errors, [], found, columns, slopes
     )
 
 
-def _reported(found: Estimates, k: int) -> np.ndarray:
-    """Largest first. Where noise would decide, as between λ and -λ, the one further right comes first."""
-    values, errors, order = found.values, found.errors, list(range(len(found.values)))
+def _reported(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Largest first. Where noise would decide, as between λ and -λ, the one further right comes first.
+
+    A value that is too noisy to be told from a precise one does not pass it.
+    """
+    order = list(range(len(values)))
     for _ in order:
         for n in range(len(order) - 1):
             a, b = order[n], order[n + 1]
-            noise = 4 * np.hypot(errors[a], errors[b])
-            if abs(values[a]) - abs(values[b]) < noise < values[b].real - values[a].real:
+            noise, excess = _ORDERED * np.hypot(errors[a], errors[b]), abs(values[b]) - abs(values[a])
+            apart, rightwards = abs(values[b].real - values[a].real) > noise, values[b].real > values[a].real
+            if excess > noise or (excess > -noise and rightwards if apart else excess > errors[b]):
                 order[n], order[n + 1] = b, a
-    return np.array(order[:k])
+    return np.array(order)
 
 
 def warnings_of(analysis: Analysis) -> list[str]:
     sentences = []
     for finding in analysis.findings:
-        numbers = [str(n + 1) for n in np.flatnonzero(finding.affected)]
-        subject = (
-            f"eigenvalue {numbers[0]} is" if len(numbers) == 1 else f"eigenvalues {', '.join(numbers)} are"
-        )
         # A collapsed higher vector spoils the first one too.
-        spoilt = finding.remedy == "particles" and finding.affected[0] and len(finding.affected) > 1
-        remedy = f"use more {finding.remedy}" + ", or fewer eigenpairs" * bool(spoilt)
-        sentences.append(f"{subject} not reliable: {finding.cause}; {remedy}")
+        spoilt = finding.remedy == health.PARTICLES and finding.affected[0] and len(finding.affected) > 1
+        sentences.append(_sentence("eigenvalue", finding) + ", or fewer eigenpairs" * bool(spoilt))
+    for name, expected in analysis.expected.items():
+        sentences += [f"{name!r} in {_sentence('eigenpair', finding)}" for finding in expected.findings]
     return sentences
 
 
-def diagnostics_of(analysis: Analysis, series: Sequence[Series], sign: float) -> Diagnostics | None:
-    found, columns = analysis.found, analysis.columns
-    if found is None:
-        return None
-    sizes = np.maximum(abs(analysis.values), 1e-300)
-    coherence = [
-        (abs(one.P).sum(axis=1) / np.maximum(one.norms, 1e-300))[:, : len(columns)] for one in series
-    ]
-    best = np.maximum(np.max([run.max(axis=0) for run in coherence], axis=0), 1e-300)
-    return Diagnostics(
-        deviations=tuple(sign * run[:, columns].real / sizes for run in found.noise),
-        coherence=tuple(run / best for run in coherence),
-        block_lengths=found.curve.lengths,
-        block_errors=reblock([run[found.burn_in :, columns] / found.measured for run in found.noise]).errors
-        / sizes,
-        block_counts=found.curve.counts,
-        block_length=round(found.curve.lengths[found.level]),
-        lags=np.array([x.lag for x in found.by_lag]),
-        lag_shifts=np.array([sign * (x.values - found.values)[columns].real / sizes for x in found.by_lag]),
-        lag_errors=np.array([x.errors[columns] / sizes for x in found.by_lag]),
-        chosen_lags=np.array([found.by_lag[index].lag for index in found.chosen[columns]]),
-    )
+def _sentence(noun: str, finding: health.Finding) -> str:
+    numbers = [str(n + 1) for n in np.flatnonzero(finding.affected)]
+    subject = f"{noun} {numbers[0]} is" if len(numbers) == 1 else f"{noun}s {', '.join(numbers)} are"
+    return f"{subject} not reliable: {finding.cause}; use {finding.remedy}"

@@ -1,8 +1,17 @@
 """The curves behind the error bars and the health checks, for plots."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+
+from mpimc.statistics.analysis import Analysis
+from mpimc.statistics.estimates import levels_of, mixing_lag
+from mpimc.statistics.question import Question
+from mpimc.statistics.reblocking import reblock
+from mpimc.statistics.views import Reweighted
+
+_MOST_LAGS = 8  # each is a whole analysis
 
 
 @dataclass(frozen=True)
@@ -14,8 +23,45 @@ class Diagnostics:
     block_lengths: np.ndarray
     block_errors: np.ndarray  # the standard error from blocks of each length
     block_counts: np.ndarray  # how many blocks each length gives
-    block_length: int  # the one used
+    block_length: int  # as many of these fit in the run as the error has degrees of freedom
     lags: np.ndarray
     lag_shifts: np.ndarray  # the estimate reweighted over each lag minus the reported one; NaN if unusable
     lag_errors: np.ndarray
     chosen_lags: np.ndarray
+
+
+def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None:
+    found, columns = analysis.found, analysis.columns
+    if found is None:
+        return None
+    units = analysis.slopes / np.maximum(abs(analysis.values), 1e-300)
+    coherence = [
+        (abs(run.series.P).sum(axis=1) / np.maximum(run.series.norms, 1e-300))[:, : len(columns)]
+        for run in found.runs
+    ]
+    best = np.maximum(np.max([run.max(axis=0) for run in coherence], axis=0), 1e-300)
+    noise = found.noise[:, columns] * units
+    curve = reblock([run[found.burn_in :] / found.measured for run in found.by_run(noise)])
+    periods = min(found.noise_of(noise, found.memories[columns]).periods.min(), found.measured)
+    lags = np.unique([0, *(2 * found.lag >> np.arange(_MOST_LAGS - 1))])
+    shifts, errors = np.full((2, len(lags), len(columns)), np.nan)
+    for row, lag in enumerate(lags):
+        reweighted = Reweighted(found.runs, found.burn_in, lag, mixing_lag(question))
+        for view in {found.views[n] for n in columns}:
+            picked = [found.views[n] == view for n in columns]
+            with contextlib.suppress(np.linalg.LinAlgError):
+                levels = levels_of(reweighted, view, question, found.pencil)
+                shifts[row, picked] = ((levels.values - found.values)[columns] * units).real[picked]
+                errors[row, picked] = (levels.errors[columns] * abs(units))[picked]
+    return Diagnostics(
+        deviations=tuple(found.by_run(noise.real)),
+        coherence=tuple(run / best for run in coherence),
+        block_lengths=curve.lengths,
+        block_errors=curve.errors,
+        block_counts=curve.counts,
+        block_length=round(found.measured / (periods if periods < np.inf else len(found.runs))),
+        lags=lags,
+        lag_shifts=shifts,
+        lag_errors=errors,
+        chosen_lags=np.full(len(columns), found.lag),
+    )

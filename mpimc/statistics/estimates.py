@@ -1,112 +1,116 @@
-"""The subspace method's estimates: reweighted sums of the matrices, reblocked and jackknifed."""
+"""The subspace method's estimates: eigenvalues of reweighted sums of the matrices, each at its best age."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.pencil import Pencil, jackknife, unresolved_groups
-from mpimc.statistics.reblocking import (
-    Reblocking,
-    block_sums,
-    burn_in_from,
-    choose_level,
-    error_of_sum,
-    finite_block_factors,
-    reblock,
-    shorter_blocks,
-)
-from mpimc.statistics.reweighting import Aligned, align, inverses, weights_by_lag
+from mpimc.statistics.ages import choose_age
+from mpimc.statistics.noise import Noise, noise_of_mean
+from mpimc.statistics.pencil import Pencil, unresolved_groups
+from mpimc.statistics.question import Question
+from mpimc.statistics.reblocking import block_sums, burn_in_from, error_of_sum
+from mpimc.statistics.reweighting import Aligned, align, inverses, lagged, log_growths
 from mpimc.statistics.series import Series
+from mpimc.statistics.views import Reweighted, View, views_of
 
 BURN_IN_RELAXATIONS = 5
-BLOCK_RELAXATIONS = 3
-LAG_RELAXATIONS = 6
+SAMPLE_RELAXATIONS = 2  # a run has at most one independent sample in so many
+LAG_MEMORIES = 4
 ROUNDING = 1e-12  # of the largest eigenvalue: the least error that is ever claimed
-_AFFORDABLE_INFLATION = 1.15
+CHEAP_WANDER, MOST_WANDER = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
+SURE = 4.0  # standard errors
+_ECHO = 5.0  # the same, for the largest of many correlations
+_FAINTEST = 0.15  # the relative noise of a vector's signal up to which its error is linear in the noise
+_MOST_DECAY = 3.0  # ln of how far a higher vector may fade while its mixings are undone
 
 
-class Lagged(NamedTuple):
-    """The estimate at one lag. Arrays end in the axis of the eigenvalues."""
+class Levels(NamedTuple):
+    """The eigenvalues that one view gives. Arrays end in their axis."""
 
-    lag: int
+    pencil: Pencil
     values: np.ndarray
-    parts: np.ndarray  # one row for each block, such that error_of_sum gives the error
-
-    @property
-    def errors(self) -> np.ndarray:
-        return error_of_sum(self.parts)
+    noise: np.ndarray  # for each iteration, burn-in too: its own estimate minus the mean
+    errors: np.ndarray
+    widths: np.ndarray  # of the unresolved level that each is the mean of
+    faint: np.ndarray  # whether its signal is lost
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Eigenvalues of the iterated operator over exp(log_scale), for all tracked vectors, largest first."""
+    """Eigenvalues of what Q measures, over exp(log_scale), for all tracked vectors, about largest first."""
 
     log_scale: float
     values: np.ndarray
-    parts: np.ndarray
-    shorter_parts: tuple[np.ndarray, ...]  # from shorter blocks, as a floor under the error
-    spreads: np.ndarray  # error that the parts do not show: rounding, and the width of an unresolved level
+    noise: np.ndarray
+    memories: np.ndarray  # iterations that hold at most one independent sample
+    spreads: np.ndarray  # error that the noise does not show, the drifts included
+    floor: float  # the part of it that rounding and events never seen account for
+    drifts: np.ndarray  # bounds on what is left of the seeds' errors
+    views: tuple[View, ...]  # the one that each comes from
     burn_in: int
-    runs: tuple[Aligned, ...]
-    pencil: Pencil  # at lag 0
-    noise: tuple[np.ndarray, ...]  # for each run and iteration, burn-in too: its estimate minus the mean
-    curve: Reblocking
-    level: int
-    by_lag: tuple[Lagged, ...]
-    chosen: np.ndarray  # for each eigenvalue, an index into by_lag
-    leftover: np.ndarray  # population-control bias that the chosen lag is seen to leave
+    lag: int
+    leftovers: np.ndarray  # population bias that the lag may leave
+    reweighted: Reweighted
+    pencil: Pencil  # that which sets the order of all others
+    independent_runs: bool = False  # errors come from the scatter of the runs alone
 
     @property
-    def errors(self) -> np.ndarray:
-        return np.hypot(self.error_of(lambda parts: parts), self.spreads)
-
-    def error_of(self, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The statistical error of a linear function of the eigenvalues, which is applied to each block."""
-        return np.max([error_of_sum(linear(parts)) for parts in (self.parts, *self.shorter_parts)], axis=0)
+    def runs(self) -> Sequence[Aligned]:
+        return self.reweighted.runs
 
     @property
     def measured(self) -> int:
-        return int(self.curve.counts[0])
+        return int(self.reweighted.measured.sum())
+
+    def by_run(self, noise: np.ndarray) -> list[np.ndarray]:
+        return np.split(noise, np.cumsum([len(run.P) for run in self.runs])[:-1])
+
+    def noise_of(self, noise: np.ndarray, memories: np.ndarray) -> Noise:
+        """Of the mean of any linear function of the eigenvalues, given its noise."""
+        found = noise_of_mean(noise[self.reweighted.measured], memories)
+        if not self.independent_runs:
+            return found
+        totals = block_sums([run[self.burn_in :] for run in self.by_run(noise)], 1) / self.measured
+        return found._replace(errors=error_of_sum(totals), periods=np.full(len(memories), np.inf))
 
 
-def estimate(series: Sequence[Series], relaxations: np.ndarray, burn_in: int | None) -> Estimates:
-    """`relaxations` gives, for each wanted eigenvalue, the iterations in which its noise dies away by e.
-
-    Raises LinAlgError if the series is so degenerate that there is nothing to estimate.
-    """
-    wanted, slowest, shortest = len(relaxations), float(relaxations.max()), min(map(len, series))
+def estimate(series: Sequence[Series], question: Question) -> Estimates:
+    """Raises LinAlgError if the series is so degenerate that there is nothing to estimate."""
+    slowest, shortest = float(question.relaxations.max()), min(map(len, series))
     log_scale = _typical_log_scale(series[0])
-    runs = tuple(align(one, log_scale) for one in series)
+    runs = [align(one, log_scale) for one in series]
+    burn_in = question.burn_in
     if burn_in is None:
-        _, noise = _first_look(runs, shortest // 2, 0)
-        drifting = burn_in_from(np.mean([run[:shortest, :wanted] for run in noise], axis=0))
-        burn_in = min(max(drifting, math.ceil(BURN_IN_RELAXATIONS * slowest)), shortest // 2)
-    pencil, noise = _first_look(runs, burn_in, slowest)
-    measured = sum(map(len, series)) - burn_in * len(series)
-    curve = reblock([run[burn_in:, :wanted] / measured for run in noise])
-    window = max(int(one.window.max()) for one in series)
-    level = choose_level(curve, max(BLOCK_RELAXATIONS * slowest, window))
+        late = Reweighted(runs, shortest // 2, 0, 0)
+        noise = levels_of(late, views_of(runs)[0], question, None).noise[:shortest, : question.eigenpairs]
+        burn_in = min(max(burn_in_from(noise), math.ceil(BURN_IN_RELAXATIONS * slowest)), shortest // 2)
+    growths = [log_growths(run, burn_in // 2) for run in runs]
 
-    longest = min(max(LAG_RELAXATIONS * slowest, 4), (shortest - burn_in) / 8)
-    sums = _sums_by_lag(runs, burn_in, pencil, int(longest), curve.per_run[level])
-    groups = unresolved_groups(pencil, *sums[0])
-    by_lag, widths = zip(*(_at_lag(lag, P, Q, pencil, groups) for lag, (P, Q) in sums.items()), strict=True)
-    chosen, leftover = _choose_lags(by_lag, np.pad(relaxations, (0, len(groups) - wanted), "edge"))
-    chosen = np.array([chosen[np.flatnonzero(group)[0]] for group in groups])
-    every = np.arange(len(chosen))
-    values, parts = np.array([x.values for x in by_lag]), np.array([x.parts for x in by_lag])
-    parts *= np.pad(finite_block_factors(curve, level), (0, len(groups) - wanted), "edge")
-    # An error from few blocks is itself noisy. This makes the variance of Student's t 1.
-    parts *= math.sqrt(1 + 2 / max(curve.counts[level] - 3, 2))
-    spreads = np.hypot(np.array(widths)[chosen, every], ROUNDING * abs(pencil.values[0]))
-    shorter = shorter_blocks([run[burn_in:] @ groups / measured for run in noise], curve, level)
-    return Estimates(
-        log_scale, values[chosen, every], parts[chosen, :, every].T, shorter, spreads, burn_in, runs, pencil,
-        noise, curve, level, by_lag, chosen, leftover,
-    )  # fmt: skip
+    def wander(lag: int) -> float:
+        return float(np.var(np.concatenate([lagged(logs, lag)[burn_in:] for logs in growths])))
+
+    # The memory may be longer than the pilot saw or the growth shows, so the lag is also as long as is cheap.
+    needed = LAG_MEMORIES * max(slowest, _last_echo([logs[burn_in:] for logs in growths]))
+    lag, longest = 1, (shortest - burn_in) / 4
+    while 2 * lag <= longest and wander(2 * lag) < (
+        MOST_WANDER if lag < needed else CHEAP_WANDER * (4 * lag <= longest)
+    ):
+        lag *= 2
+    # Where the lag falls short, a part of the bias stays, which is about the wander of one iteration.
+    return _at_lag(runs, question, burn_in, lag, log_scale, wander(lag) / lag * (lag < needed))
+
+
+def _last_echo(growths: Sequence[np.ndarray]) -> int:
+    """The longest delay at which the growth is surely correlated with itself, as when a choice pays later."""
+    length = min(map(len, growths))
+    spectra = [abs(np.fft.rfft(logs[:length] - logs.mean(), 2 * length)) ** 2 for logs in growths]
+    squares = np.fft.irfft(np.mean(spectra, axis=0))[: length // 4 + 1] ** 2
+    # Bartlett's variance of each covariance, if there were none from half its delay on.
+    variances = (2 * np.cumsum(squares)[np.arange(len(squares)) // 2] - squares[0]) / (length * len(growths))
+    return int(np.flatnonzero(squares > _ECHO**2 * variances).max(initial=0))
 
 
 def _typical_log_scale(series: Series) -> float:
@@ -116,69 +120,129 @@ def _typical_log_scale(series: Series) -> float:
     return float(np.median(np.log(sizes + 1e-300) + series.log_scale[late]))
 
 
-def _first_look(
-    runs: Sequence[Aligned], burn_in: int, slowest: float
-) -> tuple[Pencil, tuple[np.ndarray, ...]]:
-    """The pencil without reweighting, and each iteration's deviation from it."""
-    masked = [(run.P * run.mask, run.Q * run.mask) for run in runs]
-    P, Q = (np.concatenate([pair[n][burn_in:] for pair in masked]) for n in range(2))
-    pencil = Pencil.of(P, Q)
-    per_run = int(np.clip(len(P) // max(slowest, 1), min(16, len(P)), 256))
-    groups = unresolved_groups(pencil, block_sums([P], per_run), block_sums([Q], per_run))
-    return pencil, tuple(len(P) * pencil.shifts(*pair) @ groups for pair in masked)
+def mixing_lag(question: Question) -> int:
+    """How many mixings are undone: as many as the higher vectors remember, while they stay in sight."""
+    wanted = min(
+        LAG_MEMORIES * max(question.relaxations.max(), 1), _MOST_DECAY / max(question.rates.max(), 1e-9)
+    )
+    return 2 ** round(math.log2(max(wanted, 1)))
 
 
-def _sums_by_lag(
-    runs: Sequence[Aligned], burn_in: int, pencil: Pencil, longest: int, per_run: int
-) -> dict[int, np.ndarray]:
-    """lag -> the blocks of PΠ and of QΠ."""
-    mean_step = np.mean([run.Q[burn_in:].mean(axis=0) for run in runs], axis=0)
-    radius = abs(np.linalg.eigvals(mean_step)).max() or 1.0
-    sums: dict[int, list[np.ndarray]] = {}
-    for run in runs:
-        for lag, weights in weights_by_lag(
-            run._replace(Q=run.Q / radius), burn_in // 2, mean_step / radius, longest
-        ):
-            blocks = [block_sums([(X @ weights)[burn_in:]], per_run) for X in (run.P, run.Q)]
-            sums.setdefault(lag, []).append(np.array(blocks))
-    return {lag: np.concatenate(blocks, axis=1) for lag, blocks in sums.items()}
+def levels_of(reweighted: Reweighted, view: View, question: Question, like: Pencil | None) -> Levels:
+    P, Q = reweighted.matrices(view)
+    measured, basis = reweighted.measured, question.tuning.sector_basis
+    count, memory = int(measured.sum()), _memories(question, view, question.eigenpairs).max()
+    blocks = [block_sums([X[measured]], int(np.clip(count // memory, min(16, count), 256))) for X in (P, Q)]
+    pencil = Pencil.of(blocks[0].sum(axis=0), blocks[1].sum(axis=0), basis, like)
+    groups = unresolved_groups(pencil, *blocks)
+    values = pencil.values @ groups
+    widths = (abs(pencil.values[:, None] - values) * (groups > 0)).max(axis=0)
+    noise = count * (pencil.diagonals(Q) - pencil.diagonals(P) * pencil.values) @ groups
+    memories = _memories(question, view, len(values))
+    # A momentum's functions are complex, so noise gives even a real eigenvalue an imaginary part.
+    real = abs(values.imag) <= SURE * noise_of_mean(noise[measured].imag, memories).errors + ROUNDING * abs(
+        values
+    )
+    real &= (basis is not None and np.iscomplexobj(basis)) | (abs(values.imag) <= ROUNDING * abs(values))
+    values, noise = np.where(real, values.real, values), np.where(real, noise.real, noise)
+    faint = ~(error_of_sum(pencil.diagonals(blocks[0]) @ groups) < _FAINTEST * max(np.sqrt(256 / count), 1))
+    return Levels(pencil, values, noise, noise_of_mean(noise[measured], memories).errors, widths, faint)
+
+
+def _memories(question: Question, view: View, count: int) -> np.ndarray:
+    memories = np.maximum(SAMPLE_RELAXATIONS * question.relaxations, max(view.span / 2, 1))
+    return np.pad(memories, (0, count - len(memories)), "edge")
 
 
 def _at_lag(
-    lag: int, P: np.ndarray, Q: np.ndarray, first: Pencil, groups: np.ndarray
-) -> tuple[Lagged, np.ndarray]:
-    """The estimate, and how far each eigenvalue lies from the mean of its unresolved level."""
+    runs: Sequence[Aligned], question: Question, burn_in: int, lag: int, log_scale: float, unremoved: float
+) -> Estimates:
+    reweighted, views = Reweighted(runs, burn_in, lag, mixing_lag(question)), views_of(runs)
+    measured, ages = reweighted.measured, np.array([view.age for view in views])
+    # The order is that of vectors which were never seeded again, or else of the least noisy ones.
+    leading = levels_of(reweighted, views[-1 if ages[-1] == np.inf else 0], question, None)
+    by_age = [_or_lost(reweighted, view, question, leading) for view in views]
+    count = len(leading.values)
+    relaxations = np.pad(question.seed_relaxations, (0, count - question.eigenpairs), "edge")
+    choices = [
+        choose_age(
+            ages,
+            np.array([levels.values[n] for levels in by_age]),
+            np.array(
+                [
+                    np.inf if levels.faint[n] else np.hypot(levels.errors[n], levels.widths[n])
+                    for levels in by_age
+                ]
+            ),
+            np.array([levels.noise[measured, n] for levels in by_age]).T,
+            relaxations[n],
+            _memories(question, views[0], count)[n],
+        )
+        for n in range(count)
+    ]
+    chosen = [by_age[choice.place] for choice in choices]
+    values, errors, widths = (
+        np.array([getattr(levels, name)[n] for n, levels in enumerate(chosen)])
+        for name in ("values", "errors", "widths")
+    )
+    noise = np.array([levels.noise[:, n] for n, levels in enumerate(chosen)]).T
+    memories = np.array(
+        [_memories(question, views[choice.place], count)[n] for n, choice in enumerate(choices)]
+    )
+    drifts = np.array([choice.drift for choice in choices])
+
+    # Mixing biases a higher vector by half its variance per iteration, of which the lag takes back a part.
+    mixed = (ages[[choice.place for choice in choices]] == np.inf) & (np.arange(count) > 0)
+    kept = np.exp(-min(lag, mixing_lag(question)) / np.maximum(relaxations, 1e-9))
+    mixing_bias = mixed * kept * errors**2 * measured.sum() / 2 / np.maximum(abs(values), errors + 1e-300)
+    # An event that no particle met can still have a chance of about 1 in all their steps.
+    unseen = (
+        max(question.relaxations.max(), 1)
+        / question.particles
+        / measured.sum()
+        * bool(question.relaxations.any())
+    )
+    floor = (ROUNDING + unseen) * abs(leading.values).max()
+    leftovers = np.maximum(_leftovers(reweighted, noise, memories, burn_in, lag), unremoved * abs(values))
+    spreads = np.sqrt(
+        widths**2 + np.where(np.isfinite(drifts), drifts, 0) ** 2 + mixing_bias**2 + leftovers**2 + floor**2
+    )
+    return Estimates(
+        log_scale=log_scale,
+        values=values,
+        noise=noise,
+        memories=memories,
+        spreads=spreads,
+        floor=floor,
+        drifts=drifts,
+        views=tuple(views[choice.place] for choice in choices),
+        burn_in=burn_in,
+        lag=lag,
+        leftovers=leftovers,
+        reweighted=reweighted,
+        pencil=leading.pencil,
+    )
+
+
+def _or_lost(reweighted: Reweighted, view: View, question: Question, leading: Levels) -> Levels:
     try:
-        # Far enough back the lesser vectors have decayed to rounding.
-        if lag and not np.linalg.cond(P.sum(axis=0)) < 1e9:
-            raise np.linalg.LinAlgError
-        pencil = Pencil.of(P, Q, first.values)
-        left_out = jackknife(pencil, P, Q) @ groups
-    except np.linalg.LinAlgError:
-        if lag == 0:
-            raise
-        unknown = np.full(len(groups), np.nan)
-        return Lagged(lag, unknown, np.tile(unknown, (len(P), 1))), unknown
-    values = pencil.values @ groups
-    parts = (left_out.mean(axis=0) - left_out) * (len(P) - 1) / len(P)
-    return Lagged(lag, values, parts), (abs(pencil.values[:, None] - values) * (groups > 0)).max(axis=0)
+        return levels_of(reweighted, view, question, leading.pencil)
+    except np.linalg.LinAlgError:  # a short run may have no vectors of this age
+        return leading._replace(faint=np.ones(len(leading.values), bool))
 
 
-def _choose_lags(by_lag: Sequence[Lagged], relaxations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The longest lag that costs little precision, or a longer one while the estimate is seen to move."""
-    errors = np.array([x.errors for x in by_lag])
-    chosen, leftover = np.zeros(len(relaxations), int), np.zeros(len(relaxations))
-    for n, relaxation in enumerate(np.maximum(relaxations, 0.5)):
-        for index in range(1, len(by_lag)):
-            affordable = errors[index, n] <= _AFFORDABLE_INFLATION * errors[:index, n].min()
-            needed = leftover[n] > 0.3 * errors[index - 1, n] and errors[index, n] < 3 * errors[index - 1, n]
-            if not (affordable or needed):
-                break
-            now, before = by_lag[index], by_lag[index - 1]
-            move = abs(now.values[n] - before.values[n]) - 2 * error_of_sum(
-                now.parts[:, n] - before.parts[:, n]
-            )
-            # The bias dies away as exp(-lag / relaxation) at worst, so the last move shows what remains.
-            remaining = 1 / math.expm1(min((now.lag - before.lag) / relaxation, 50))
-            chosen[n], leftover[n] = index, max(move, 0) * remaining
-    return chosen, leftover
+def _leftovers(
+    reweighted: Reweighted,
+    noise: np.ndarray,
+    memories: np.ndarray,
+    burn_in: int,
+    lag: int,
+) -> np.ndarray:
+    """To first order, how far a lag four times as long would move each estimate, where that is sure."""
+    growths = [log_growths(run, burn_in // 2) for run in reweighted.runs]
+    further = np.concatenate([lagged(logs, 4 * lag) - lagged(logs, lag) for logs in growths])[
+        reweighted.measured
+    ]
+    products = noise[reweighted.measured] * (further - further.mean())[:, None]
+    moves = abs(products.mean(axis=0))
+    return moves * (moves > SURE * noise_of_mean(products, memories).errors)

@@ -1,141 +1,115 @@
-"""Checks that say, from the series alone, when an error bar cannot be trusted."""
+"""Checks that say when an error bar cannot be trusted. docs/results.md gives the reason for each."""
 
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.estimates import Estimates
+from mpimc.statistics.estimates import SAMPLE_RELAXATIONS, Estimates
+from mpimc.statistics.noise import LEAST_FREEDOM, Noise
 from mpimc.statistics.paper import PaperEstimates
-from mpimc.statistics.reblocking import LEAST_BLOCKS, block_sums, error_of_sum, inefficiencies
-from mpimc.statistics.series import Series
+from mpimc.statistics.question import Question
 
-SHORTEST_BLOCK_RELAXATIONS = 1.5
-SHORTEST_WINDOW_RELAXATIONS = 4
-MOST_WANDER, MOST_WANDER_OF_FIRST = 0.004, 0.02  # the higher vectors' noise has heavier tails
-MOST_FROM_ONE_ITERATION = 0.25
-MOST_SPREADING = 0.15
-_SURE = 4.5  # standard errors
-
-Remedy = Literal["particles", "iterations"]
+PARTICLES, ITERATIONS = "more particles", "more iterations"
+MOST_LEFTOVER = 0.5  # errors; population bias that was not removed is known only to a factor of a few
+MOST_DRIFT = 2.0  # errors; a larger bound would rest on the model of the decay, and not on the data
+# The variance of a mixed vector's ln|λ| in a relaxation time. Its noise has heavier tails than the first's.
+MOST_MIXED_WANDER = 0.004
+MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
+MOST_COMPLEX_ROOTS = 0.01
+_SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
 
 class Finding(NamedTuple):
-    affected: np.ndarray  # for each wanted eigenvalue
+    affected: np.ndarray  # for each reported eigenvalue
     cause: str
-    remedy: Remedy
+    remedy: str
 
 
-def findings(
-    found: Estimates, series: Sequence[Series], relaxations: np.ndarray, seed_relaxations: np.ndarray
-) -> list[Finding]:
-    reseeded = all(one.window[-1] for one in series)
-    checks = (
-        *_collapse(found, seed_relaxations if reseeded else relaxations),
-        *_reseeding(found, series, seed_relaxations),
-        *_length(found, series, relaxations),
-        _spreading(found, series, len(relaxations)),
+def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[Finding]:
+    """`columns` picks the reported eigenvalues."""
+    noise, levels = found.noise_of(found.noise[:, columns], found.memories[columns]), np.arange(len(columns))
+    noisy, drifts = noise.errors > found.floor / 4, found.drifts[columns]
+    unsettled = (
+        found.burn_in + found.measured / len(found.runs) / 100 < SAMPLE_RELAXATIONS * question.relaxations
     )
-    leftover = found.leftover[: len(relaxations)] > found.errors[: len(relaxations)]
-    bias = Finding(
-        leftover, "the estimate still drifts with the reweighting lag, so a bias remains", "particles"
+    mixed = np.array([found.views[n].age == np.inf for n in columns])
+    wander = (
+        (noise.errors / abs(found.values[columns])) ** 2
+        * found.measured
+        * np.clip(question.relaxations, 1, found.measured)
     )
-    return [finding for finding in (*checks, bias) if finding.affected.any()]
-
-
-def paper_findings(paper: PaperEstimates, series: Sequence[Series], wanted: int) -> list[Finding]:
-    found, unknown = paper.estimates, np.zeros(wanted)
+    short = ~(noise.periods >= LEAST_FREEDOM) & noisy | unsettled
     checks = (
+        *noise_findings(noise, noisy, unsettled),
+        Finding(mixed & (levels > 0) & noisy & ~(wander < MOST_MIXED_WANDER), _SIGN_PROBLEM, PARTICLES),
         Finding(
-            np.full(wanted, paper.complex_share > 0.01),
-            f"cancellation is failing: {paper.complex_share:.0%} of the iterations had complex roots",
-            "particles",
+            found.leftovers[columns] > MOST_LEFTOVER * np.hypot(noise.errors, found.floor),
+            "the population has too few ancestors to remove its bias (a long memory, or a sign problem)",
+            PARTICLES,
         ),
-        *_collapse(found, unknown),
         Finding(
-            (paper.biases > 0.5 * found.errors)[:wanted] & (paper.biases > 0)[:wanted],
-            "the paper method's bias exceeds its error bar (the subspace method removes it)",
-            "particles",
+            ~short & (drifts > MOST_DRIFT * np.hypot(noise.errors, found.floor)),
+            "the vector loses its signs before it has converged (a sign problem)",
+            PARTICLES,
         ),
-        *_length(found, series, unknown),
+        Finding(
+            mixed & noisy & _spreading(found, question)[columns],
+            "the vector is still spreading after the burn-in",
+            ITERATIONS,
+        ),
+        *(
+            Finding(levels >= doubt.level, doubt.cause, doubt.remedy)
+            for doubt in question.tuning.doubts or ()
+        ),
     )
     return [finding for finding in checks if finding.affected.any()]
 
 
-def wander(found: Estimates, relaxations: np.ndarray) -> np.ndarray:
-    """The variance that ln|λ| gathers while a vector relaxes. Reweighting works only while it is small."""
-    wanted = len(relaxations)
-    relative = error_of_sum(found.by_lag[0].parts)[:wanted] / abs(found.values[:wanted])
-    return relative**2 * found.measured * np.clip(relaxations, 1, found.measured)
-
-
-def _collapse(found: Estimates, relaxations: np.ndarray) -> Iterator[Finding]:
-    wanted = len(relaxations)
-    squares = abs(np.concatenate([run[found.burn_in :, :wanted] for run in found.noise])) ** 2
-    noisy = error_of_sum(found.parts)[:wanted] > 10 * found.spreads.min()
-    # The largest of n normal squares holds about 2 ln(n) / n of their sum.
-    limit = max(MOST_FROM_ONE_ITERATION, 40 / len(squares))
-    outliers = noisy & (squares.max(axis=0) > limit * squares.sum(axis=0))
-    most = np.where(np.arange(wanted) == 0, MOST_WANDER_OF_FIRST, MOST_WANDER)
+def noise_findings(
+    noise: Noise, noisy: np.ndarray, unsettled: np.ndarray | bool = False
+) -> Iterator[Finding]:
+    """An error that rests on few independent samples, for want of length or because rare events carry it."""
     yield Finding(
-        outliers | ~(wander(found, relaxations) < most),
-        "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)",
-        "particles",
+        noisy & ~(noise.periods >= LEAST_FREEDOM) | unsettled,
+        "the run is too short for its autocorrelation time",
+        ITERATIONS,
+    )
+    yield Finding(
+        noisy & ~(noise.events >= LEAST_FREEDOM),
+        f"a few iterations carry the error: {_SIGN_PROBLEM}",
+        PARTICLES,
     )
 
 
-def _reseeding(found: Estimates, series: Sequence[Series], relaxations: np.ndarray) -> Iterator[Finding]:
-    windows = [int(one.window[-1]) for one in series if one.window[-1]]
-    if not windows:
-        return
-    wanted = len(relaxations)
-    # The first vector is not re-seeded, but mixing passes what is left of the seeds on to it.
-    yield Finding(
-        min(windows) < SHORTEST_WINDOW_RELAXATIONS * relaxations,
-        "the vector loses its signs before it has converged (a sign problem)",
-        "particles",
+def paper_findings(paper: PaperEstimates, wanted: int) -> list[Finding]:
+    found = paper.estimates
+    noise = found.noise_of(found.noise[:, :wanted], found.memories[:wanted])
+    wander = (noise.errors / abs(found.values[:wanted])) ** 2 * found.measured
+    checks = (
+        Finding(
+            np.full(wanted, paper.complex_share > MOST_COMPLEX_ROOTS),
+            f"cancellation is failing: {paper.complex_share:.0%} of the iterations had complex roots",
+            PARTICLES,
+        ),
+        Finding(~(wander < MOST_MIXED_WANDER), _SIGN_PROBLEM, PARTICLES),
+        Finding(
+            paper.biases[:wanted] > np.hypot(noise.errors, found.spreads[:wanted]) / 2,
+            "the paper method's bias exceeds its error bar (the subspace method removes it)",
+            PARTICLES,
+        ),
+        *noise_findings(noise, noise.errors > found.floor),
     )
-    # A seed that has not died away shows as a difference between the last two quarters of the windows.
-    sides = [(np.where(4 * one.age >= 3 * one.window, 1, -1) * (one.window > 0))[:, None] for one in series]
-    signed = [(side * run[:, :wanted])[found.burn_in :] for side, run in zip(sides, found.noise, strict=True)]
-    blocks = block_sums(signed, found.curve.per_run[found.level])
-    yield Finding(
-        (np.arange(wanted) > 0) & (abs(blocks.sum(axis=0)) > _SURE * error_of_sum(blocks)),
-        "the estimate drifts within the re-seeding windows, so the seeds bias it",
-        "particles",
-    )
+    return [finding for finding in checks if finding.affected.any()]
 
 
-def _spreading(found: Estimates, series: Sequence[Series], wanted: int) -> Finding:
+def _spreading(found: Estimates, question: Question) -> np.ndarray:
     """Σ|w| still grows while a vector moves to states that the test functions do not see."""
-    logs = [np.log(np.maximum(one.norms[found.burn_in :], 1e-300)) for one in series]
+    logs = [np.log(np.maximum(run.series.norms[found.burn_in :], 1e-300)) for run in found.runs]
     halves = np.mean([[half.mean(axis=0) for half in np.array_split(run, 2)] for run in logs], axis=0)
     swings = np.mean([run[len(run) // 2 :].std(axis=0) for run in logs], axis=0)
-    growth = halves[1] - halves[0]
-    exact = error_of_sum(found.parts) <= 10 * found.spreads.min()
-    growing = (growth > np.maximum(MOST_SPREADING, 2 * swings)) & ~exact
-    return Finding(growing[:wanted], "the vector is still spreading after the burn-in", "iterations")
-
-
-def _length(found: Estimates, series: Sequence[Series], relaxations: np.ndarray) -> Iterator[Finding]:
-    wanted, curve, level = len(relaxations), found.curve, found.level
-    exact = error_of_sum(found.parts)[:wanted] <= 10 * found.spreads.min()
-    window = max(int(one.window.max()) for one in series) * (np.arange(wanted) > 0)
-    needed = np.maximum(
-        SHORTEST_BLOCK_RELAXATIONS * relaxations, np.maximum(window, 2 * inefficiencies(curve)[level])
-    )
-    independent = curve.per_run[level] == 1
-    few = curve.counts[level] < LEAST_BLOCKS and not independent
-    short = few | (~exact & (curve.lengths[level] < needed) & (not independent))
-    unsettled = found.burn_in + 0.01 * found.measured / len(series) < 2 * relaxations
-    yield Finding(short | unsettled, "the run is too short for its autocorrelation time", "iterations")
-
-    if not (short.all() or independent or exact.all()):
-        per_run = max(int(curve.per_run[level]), 4)
-        blocks = block_sums([run[found.burn_in :, :wanted] for run in found.noise], per_run)
-        early = np.arange(len(blocks)) % per_run < per_run // 2
-        drift = abs(blocks[early].sum(axis=0) - blocks[~early].sum(axis=0))
-        scatter = np.hypot(error_of_sum(blocks[early]), error_of_sum(blocks[~early]))
-        yield Finding(
-            ~exact & (drift > _SURE * scatter), "the estimate still drifts after the burn-in", "iterations"
-        )
+    growing = halves[1] - halves[0] > np.maximum(MOST_SPREADING, 2 * swings)
+    if found.runs[0].series.young_P is not None:  # seeds have already shown where the higher vectors go
+        growing[1:] = False
+    basis = question.tuning.sector_basis
+    return growing if basis is None else growing[abs(basis).argmax(axis=0)]

@@ -1,15 +1,15 @@
 """The eigenvectors summed over the bins of an observable, averaged over the run."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.statistics.estimates import Estimates
+from mpimc.statistics.pencil import Pencil
+from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import block_sums, error_of_sum
-from mpimc.statistics.series import Series
 
-_MOST_BLOCKS = 64
+_LEAST_BLOCKS, _MOST_BLOCKS = 16, 32
 
 
 class Projection(NamedTuple):
@@ -21,9 +21,10 @@ class Projection(NamedTuple):
 
 
 def project(
-    name: str, centres: np.ndarray, series: Sequence[Series], found: Estimates, columns: np.ndarray
+    name: str, centres: np.ndarray, found: Estimates, columns: np.ndarray, question: Question
 ) -> Projection | None:
     """`columns` picks the eigenvectors. None if too few histograms were taken."""
+    series = [run.series for run in found.runs]
     every = series[0].histogram_every
     first = -(-found.burn_in // every)
     histograms, before, after = [], [], []
@@ -32,8 +33,13 @@ def project(
         histograms.append(one.histograms[name][first:] @ run.gauge[taken] * run.mask[taken])
         before.append((run.P * run.mask)[found.burn_in :])
         after.append((run.Q * run.mask)[found.burn_in :])
+    independent = found.measured / len(series) / (2 * max(found.memories.max(), series[0].window[-1]))
     fewest = min(map(len, histograms))
-    per_run = min(found.curve.per_run[found.level] or fewest, max(_MOST_BLOCKS // len(series), 1), fewest)
+    per_run = min(
+        max(int(independent), max(_LEAST_BLOCKS // len(series), 1)),
+        max(_MOST_BLOCKS // len(series), 1),
+        fewest,
+    )
     if per_run * len(series) < 2:
         return None
     blocks, P, Q = (block_sums(runs, per_run) for runs in (histograms, before, after))
@@ -44,7 +50,10 @@ def project(
     ]
     blocks = blocks * (shares[0] / np.maximum(shares[1], 1))
 
-    pencil = found.pencil
+    try:
+        pencil = Pencil.of(P.sum(axis=0), Q.sum(axis=0), question.tuning.sector_basis, found.pencil)
+    except np.linalg.LinAlgError:  # a short run may have no higher vectors that are old enough
+        return None
     sums = blocks @ pencil.right
     total = sums.sum(axis=0)
     # Noise in the matrices mixes a little of each other eigenvector in.

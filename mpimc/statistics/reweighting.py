@@ -1,10 +1,9 @@
 """Brings a series to one basis and scale, and undoes population control over a lag of L iterations.
 
-Mixing by a matrix that was computed from the same noisy particles biases the vectors. Multiplying Ψ_t by
-Π_t = Q_t-1 … Q_t-L takes the last L mixings back, and the bias falls exponentially with L.
+Dividing by a growth that was computed from the same noisy particles biases the vectors. Multiplying Ψ_t by
+the last L divisors takes them back, and the bias falls as L outlasts the memory of the growth.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +12,15 @@ from mpimc.statistics.series import Series
 
 
 class Aligned(NamedTuple):
-    """A series as if it had been mixed by Q⁻¹, with Q divided by one fixed scale."""
+    """A series as if it had been mixed by steps⁻¹, with Q divided by one fixed scale."""
 
+    series: Series
     P: np.ndarray
     Q: np.ndarray
+    steps: np.ndarray  # Q, or for vectors that are not mixed the first one's growth
+    scales: np.ndarray  # what the stored Q of each iteration was multiplied by
     gauge: np.ndarray  # multiplies the stored Ψ_t to give this one; it has one more entry, for the final Ψ
-    age: np.ndarray
-    mask: (
-        np.ndarray
-    )  # (iterations, 1, k): leaves out the higher vectors while they are close to their seeding
+    mask: np.ndarray  # (iterations, 1, k): leaves out the higher vectors in the first half of a window
 
 
 def inverses(matrices: np.ndarray) -> np.ndarray:
@@ -32,32 +31,45 @@ def inverses(matrices: np.ndarray) -> np.ndarray:
 
 
 def align(series: Series, log_scale: float) -> Aligned:
-    gauge = inverses(np.concatenate([series.P[:1], series.Q @ series.mixing]))
+    identity = np.eye(series.P.shape[1])
+    unmixed = (series.window > 0) & (series.mixing == series.mixing[:, :1, :1] * identity).all(axis=(1, 2))
+    unmixed = unmixed[:, None, None]
+    gauge = inverses(np.concatenate([series.P[:1], np.where(unmixed, identity, series.Q @ series.mixing)]))
     # Scaling in two halves keeps every factor within the range of a float.
     half = np.exp(np.clip((series.log_scale - log_scale) / 2, -700, 100))[:, None, None]
-    mask = ((2 * series.age >= series.window)[:, None] | (np.arange(gauge.shape[1]) == 0))[:, None, :]
-    return Aligned(series.P @ gauge[:-1], series.Q @ gauge[:-1] * half * half, gauge, series.age, mask)
+    Q = series.Q @ gauge[:-1] * half * half
+    steps = np.where(unmixed, Q[:, :1, :1] * identity, Q)
+    return Aligned(series, series.P @ gauge[:-1], Q, steps, half * half, gauge, old_enough(series, 1 / 2, 1))
 
 
-def weights_by_lag(
-    run: Aligned, first: int, mean_step: np.ndarray, longest: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yields (L, Π_t for every t) for L = 0, 1, 2, 4, … up to `longest`, each by doubling the last.
+def old_enough(series: Series, least: float, most: float) -> np.ndarray:
+    """A mask for the main vectors: the higher ones count while their age is in this part of the window."""
+    inside = (least * series.window <= series.age) & ((series.age < most * series.window) | (most == 1))
+    return (inside[:, None] | (np.arange(series.P.shape[1]) == 0))[:, None, :]
 
-    Q before iteration `first` is replaced by its mean. Across a re-seeding only the first vector lives on,
-    so of earlier matrices only its growth is kept.
+
+def log_growths(run: Aligned, first: int) -> np.ndarray:
+    """ln of the first vector's divisor, less its mean. Before iteration `first` it is taken as 0."""
+    logs = np.log(abs(run.steps[:, 0, 0]) + 1e-300)
+    return np.r_[np.zeros(first), logs[first:] - logs[first:].mean()]
+
+
+def lagged(logs: np.ndarray, lag: int) -> np.ndarray:
+    """For each iteration, the sum of the `lag` before it."""
+    running = np.r_[0, np.cumsum(logs)[:-1]]
+    return running - running[np.maximum(np.arange(len(logs)) - lag, 0)]
+
+
+def last_mixings(run: Aligned, first: int, lag: int) -> np.ndarray:
+    """The product of the last `lag` steps, a power of 2, each over its first element.
+
+    It stops at the last seeding, across which only the first vector lives on, and at iteration `first`.
     """
-    count, k = len(run.P), len(mean_step)
-    age = np.minimum(run.age, np.maximum(np.arange(count) - first, 0))
-    growth = np.ones(count)
-    growth[first + 1 :] = run.Q[first:-1, 0, 0] / mean_step[0, 0] if age[-1] < count - 1 - first else 1
-    product = np.where((age > 0)[:, None, None], np.roll(run.Q, 1, axis=0), growth[:, None, None] * mean_step)
-    yield 0, np.eye(k) * run.mask
-    lag, power = 1, mean_step
-    while lag <= longest:
-        yield lag, product * run.mask
-        earlier_growth = np.r_[np.ones(lag), growth][:count]
-        earlier = np.where(
-            (age > lag)[:, None, None], np.roll(product, lag, axis=0), earlier_growth[:, None, None] * power
-        )
-        product, growth, power, lag = product @ earlier, growth * earlier_growth, power @ power, 2 * lag
+    identity = np.eye(run.P.shape[1])
+    age = np.minimum(run.series.age, np.maximum(np.arange(len(run.P)) - first, 0))[:, None, None]
+    steps = run.steps / np.where(run.steps[:, :1, :1] == 0, 1, abs(run.steps[:, :1, :1]))
+    steps = steps * np.sign(steps[first:, 0, 0].mean() or 1)
+    product, done = np.where((age > 0) & (lag > 0), np.roll(steps, 1, axis=0), identity), 1
+    while done < lag:
+        product, done = product @ np.where(age > done, np.roll(product, done, axis=0), identity), 2 * done
+    return product

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+YOUNG_SETS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -17,6 +19,11 @@ class Series:
     age:        the iterations since the higher vectors were last seeded.
     window:     the age at which they will be seeded again, or 0 for never.
     histograms: by name, Ψ without the guide summed over each bin, at every `histogram_every`-th iteration.
+
+    A run may carry more weights (see solver/seeding.py), which are not mixed but divided by Q[0, 0].
+
+    young_P, young_Q: P and Q of the young sets of k - 1 seeds, of which one is made afresh every `stride`.
+    probe_P, probe_Q: P of the probes of expectation values, and Q of the first k of them.
     """
 
     P: np.ndarray
@@ -28,9 +35,14 @@ class Series:
     window: np.ndarray
     histograms: Mapping[str, np.ndarray]
     histogram_every: int
+    stride: int = 0
+    young_P: np.ndarray | None = None
+    young_Q: np.ndarray | None = None
+    probe_P: np.ndarray | None = None
+    probe_Q: np.ndarray | None = None
 
     @classmethod
-    def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int) -> "Series":
+    def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int, stride: int) -> "Series":
         matrices, norms, integers = (
             np.empty((0, vectors, vectors)),
             np.empty((0, vectors)),
@@ -38,7 +50,16 @@ class Series:
         )
         histograms = {name: np.empty((0, count, vectors)) for name, count in bins.items()}
         return cls(
-            matrices, matrices, matrices, norms, np.empty(0), integers, integers, histograms, histogram_every
+            matrices,
+            matrices,
+            matrices,
+            norms,
+            np.empty(0),
+            integers,
+            integers,
+            histograms,
+            histogram_every,
+            stride,
         )
 
     def __len__(self) -> int:

@@ -5,9 +5,7 @@ import pytest
 import scipy.stats
 
 import mpimc
-from mpimc.settings import Settings
 from mpimc.solver import planning
-from mpimc.statistics.analysis import Question
 
 
 def deviations(result):
@@ -78,16 +76,27 @@ def test_seeds_that_do_not_converge_put_the_first_eigenvalue_in_doubt_too():
 
 
 def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch):
-    monkeypatch.setattr(planning, "particles_for_target", lambda *_: 50)
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
     result = mpimc.solve(mpimc.model("ising2d", size=32), target_error=1e-2, seed=1)
     assert result.settings["particles"] >= 400 and result.reliable.all()
     assert abs(deviations(result)).max() < 4
 
 
-def test_a_loose_target_takes_fewer_particles_where_reseeding_would_make_the_run_long():
-    settings, rates = Settings(target_error=1e-2), np.array([0, 0.01, 0.04])
-    plain, reseeding = (
-        planning.particles_for_target(settings, Question(2, "magnitude", 0.0, 1.0, rates, None, seed_rate))
-        for seed_rate in (0.0, 0.04)
-    )
-    assert planning.FEWEST_CHOSEN <= reseeding < plain
+def helix(spins):
+    """Lim and Weare's Ising matrix: a weight is decided a whole turn after the choice that caused it."""
+    oldest, second, newest = np.meshgrid([-1, 1], [-1, 1], [-1, 1], indexing="ij")
+    weights = np.exp(oldest * (second + newest + 0.01) / 2.2)
+
+    def column(state, rows, values):
+        for new in range(2):
+            rows[new] = (state << 1 | new) % 2**spins
+            values[new] = weights[state >> spins - 1 & 1, state >> spins - 2 & 1, new]
+        return 2
+
+    return mpimc.SparseOperator(dimension=2**spins, start=2**spins - 1, column=column, max_entries=2)
+
+
+def test_population_bias_with_a_long_memory_is_flagged():
+    result = mpimc.solve(helix(50), eigenpairs=1, particles=3000, iterations=1500, seed=1)
+    assert result.eigenvalues[0] < 2.58  # the eigenvalue is 2.596
+    assert not result.reliable[0] and any("too few ancestors" in text for text in result.warnings)

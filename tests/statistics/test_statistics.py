@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from mpimc.statistics.analysis import Question, analyse
-from mpimc.statistics.estimates import estimate
-from mpimc.statistics.pencil import Pencil, jackknife, unresolved_groups
-from mpimc.statistics.reblocking import burn_in_from, choose_level, finite_block_factors, reblock
+from mpimc.interface.tuning import Doubt, Tuning
+from mpimc.statistics.ages import choose_age
+from mpimc.statistics.analysis import analyse
+from mpimc.statistics.noise import LEAST_FREEDOM, noise_of_mean
+from mpimc.statistics.pencil import Pencil, unresolved_groups
+from mpimc.statistics.question import Question
+from mpimc.statistics.reblocking import burn_in_from
 from mpimc.statistics.series import Series
 
 
@@ -17,13 +20,37 @@ def correlated(shape, memory, seed):
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
-def test_reblocking_finds_the_error_of_a_correlated_sum(memory):
-    errors = []
-    for seed in range(200):
-        curve = reblock([correlated((800, 1), memory, seed)])
-        level = choose_level(curve, 1)
-        errors.append(curve.errors[level] * finite_block_factors(curve, level))
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.sqrt(800) / (1 - memory), rel=0.06)
+def test_the_error_of_a_correlated_mean_is_calibrated_and_its_tails_are_normal(memory):
+    series = correlated((1000, 4000), memory, 1)[200:]
+    z = series.mean(axis=0) / noise_of_mean(series, 1).errors
+    assert 0.85 < z.std() < 1.05
+    assert np.count_nonzero(abs(z) > 3) < 25  # 11 are expected
+
+
+def test_a_slow_drift_under_fast_noise_widens_the_error():
+    fast, slow = correlated((2000, 500), 0.0, 1), 0.03 * correlated((3000, 500), 0.99, 2)[1000:]
+    z = (fast + slow).mean(axis=0) / noise_of_mean(fast + slow, 1).errors
+    assert z.std() < 1.25  # taking the iterations as independent gives 3
+
+
+def test_an_error_that_a_few_events_carry_has_few_degrees_of_freedom():
+    series = correlated((2000, 2), 0.0, 1)
+    series[[500, 1500], 1] += 100
+    assert (noise_of_mean(series, 1).events >= LEAST_FREEDOM).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("bias", "slower"), [(0, 1), (20, 1), (20, 4), (300, 1)])
+def test_the_chosen_age_has_an_error_that_covers_its_drift(bias, slower):
+    """The bias is in errors of the youngest seed, and decays `slower` times more slowly than assumed."""
+    ages, random, z, sizes = np.array([0, 1, 2, 3, 4, 5, 6, 9.0]), np.random.default_rng(1), [], []
+    for _ in range(150):
+        noise = 20 * random.normal(size=(400, len(ages))) * np.exp(0.1 * ages)
+        values, errors = noise.mean(axis=0) + bias * np.exp(-ages / 2 / slower), np.exp(0.1 * ages)
+        place, drift = choose_age(ages, values, errors, noise, 2.0, 1)
+        sizes.append(np.hypot(errors[place], drift))
+        z.append(values[place] / sizes[-1])
+    assert np.abs(z).max() < 4.5 and np.sqrt(np.mean(np.square(z))) < (1.15 if slower == 1 else 1.8)
+    assert np.median(sizes) < (2 if bias == 0 else 12)
 
 
 def test_the_burn_in_covers_a_transient_and_little_else():
@@ -38,16 +65,9 @@ def noisy_blocks(matrix, seed):
     return P, matrix @ P + 0.01 * random.normal(size=P.shape)
 
 
-def test_the_jackknife_leaves_each_block_out():
-    P, Q = noisy_blocks(np.array([[2.0, 0, 0], [0, 1, -1], [0, 1, 1]]), 1)
-    left_out = jackknife(Pencil.of(P, Q), P, Q)
-    assert left_out[5] == pytest.approx(Pencil.of(np.delete(P, 5, 0), np.delete(Q, 5, 0)).values)
-    assert left_out[5] == pytest.approx([2, 1 + 1j, 1 - 1j], abs=0.01)
-
-
 def test_only_a_degenerate_level_is_averaged():
     P, Q = noisy_blocks(np.diag([1.0, 0.9, 0.9, 0.85]), 2)
-    groups = unresolved_groups(Pencil.of(P, Q), P, Q)
+    groups = unresolved_groups(Pencil.of(P.sum(axis=0), Q.sum(axis=0)), P, Q)
     assert groups.tolist() == [[1, 0, 0, 0], [0, 0.5, 0.5, 0], [0, 0.5, 0.5, 0], [0, 0, 0, 1]]
 
 
@@ -55,32 +75,60 @@ def test_reweighting_removes_the_bias_of_population_control():
     """Each step grows by exp(x), with x correlated. The eigenvalue is the growth of the mean product."""
     count, memory, size = 200_000, 0.6, 0.03
     growth = np.exp(size * correlated((count, 1, 1), memory, 3))
-    zeros = np.zeros(count, int)
-    series = Series(
-        growth**0, growth, 1 / growth, growth[:, 0] ** 0, zeros * 1.0, np.arange(count), zeros, {}, 1
-    )
-    found = estimate([series], np.array([4.0]), None)
+    found = analyse([series_of(growth)], Question(1, "magnitude", Tuning(rates=np.array([0, 0.25]))))
     scale, exact = np.exp(found.log_scale), np.exp(size**2 / (1 - memory) ** 2 / 2)
     error = found.errors[0] * scale
-    assert abs(found.values[0] * scale - exact) < 3 * error
-    assert found.by_lag[0].values[0] * scale < exact - 8 * error
+    assert abs(found.values[0] * scale - exact) < 3 * error and found.reliable().all()
+    assert growth.mean() < exact - 8 * error
 
 
-def test_a_chance_agreement_of_few_blocks_does_not_shrink_an_error():
-    """Two eigenvalues share most of their noise, and the gap has the rest. Each has 16 blocks."""
+def series_of(Q):
+    count, k, _ = Q.shape
+    zeros, identity = np.zeros(count, int), np.tile(np.eye(k), (count, 1, 1))
+    return Series(
+        identity, Q, np.linalg.inv(Q), np.ones((count, k)), zeros * 1.0, np.arange(count), zeros, {}, 1
+    )
+
+
+def noisy(matrix, count=640, seed=1):
+    return series_of(matrix + 1e-3 * correlated((count, *matrix.shape), 0.0, seed))
+
+
+def test_a_chance_agreement_of_few_samples_does_not_shrink_an_error():
+    """Two eigenvalues share most of their noise, and the gap has the rest."""
     count, shared, own = 640, 1e-3, 1e-4
-    question = Question(2, "magnitude", 0.0, 1.0, np.array([0, 0.01, 0.1]), 0)
-    zeros, identity, errors = np.zeros(count, int), np.tile(np.eye(2), (count, 1, 1)), []
+    question, z = Question(2, "magnitude", Tuning(rates=np.array([0, 0.01, 0.1])), 0), []
     for seed in range(150):
         noise = correlated((count, 2), 0.0, seed) @ np.array([[shared, shared], [0, own]])
-        Q = identity * (np.array([1, 0.99]) * (1 + noise))[:, None]
-        norms, ages = np.ones((count, 2)), np.arange(count)
-        found = analyse(
-            [Series(identity, Q, np.linalg.inv(Q), norms, zeros * 1.0, ages, zeros, {}, 1)], question
-        )
-        assert len(found.found.parts) == 16
-        errors.append([*found.errors / found.values, *found.gap_errors])
-    ratios = np.array(errors) / [shared, np.hypot(shared, own), own] * np.sqrt(count)
-    # From 16 blocks alone, one error in 28 would be under 0.72 of the truth; from 64, one in 1,800.
-    assert (np.count_nonzero(ratios < 0.72, axis=0) <= 1).all()
-    assert (np.median(ratios, axis=0) < 1.25).all()
+        found = analyse([series_of(np.eye(2) * (np.array([1, 0.99]) * (1 + noise))[:, None])], question)
+        values = found.values * np.exp(found.log_scale)
+        z.append([*(values - [1, 0.99]) / found.errors, *(found.gaps + np.log(0.99)) / found.gap_errors])
+    assert np.abs(z).max() < 4
+    assert np.std(z, axis=0) == pytest.approx(0.92, abs=0.17)
+
+
+def test_a_power_and_a_shift_are_undone():
+    tuning = Tuning(rates=np.array([0, 2, 4.0]), power=3, shift=5.0, sign=-1.0)
+    found = analyse([noisy(np.diag([8.0, -1.0]))], Question(2, "lowest", tuning))
+    scale = np.exp(found.log_scale)
+    assert found.values * scale == pytest.approx([3, 6], abs=1e-4)
+    assert found.errors * scale == pytest.approx(1e-3 / np.sqrt(640) / np.array([12, 3]), rel=0.3)
+
+
+def test_a_cosine_and_a_sine_are_one_level_of_their_sector():
+    matrix = np.array([[1, 0, 0], [0, 0.5, -0.2], [0, 0.2, 0.5]])
+    for turn in (1j, -1j):
+        tuning = Tuning(rates=np.array([0, 0.6, 0.6, 2]), sector_basis=np.array([[0], [1], [turn]]))
+        found = analyse([noisy(matrix)], Question(1, "magnitude", tuning))
+        assert found.values * np.exp(found.log_scale) == pytest.approx([0.5 + 0.2 * turn], abs=3e-4)
+
+
+def test_a_doubt_of_the_pilot_spoils_its_level_and_those_after_it():
+    tuning = Tuning(rates=np.array([0, 0.1, 0.2, 1]), doubts=[Doubt(1, "a level may be missing")])
+    found = analyse([noisy(np.diag([1, 0.9, 0.8]))], Question(3, "magnitude", tuning))
+    assert found.reliable().tolist() == [True, False, False]
+
+
+def test_an_event_that_was_never_seen_is_not_impossible():
+    question = Question(1, "magnitude", Tuning(rates=np.array([0, 0.5])), particles=1000)
+    assert analyse([series_of(np.ones((1000, 1, 1)))], question).errors[0] > 1e-6

@@ -1,0 +1,66 @@
+"""The error of the mean of a correlated series, from the flat part of its spectrum.
+
+The variance of a mean is the spectrum at frequency 0, over the length. Each of the series' first cosine
+transforms estimates that independently, as long as its period is far longer than the correlations (Lazarus,
+Lewis, Stock and Watson, 2018). So their count is the degrees of freedom, and says how far to trust the error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+LEAST_FREEDOM = 12  # with fewer degrees of freedom, an error is too uncertain to be called reliable
+_MOST_FREEDOM = 256  # by then the error is known to 4%
+_TAIL = 0.00135  # errors are widened until 3σ is as rare as for a normal variable
+_SLOPE_BY_CHANCE = 0.005  # how often a flat spectrum is taken for a rising one
+_ROUGHEST = 4  # degrees of freedom below which widening would hide even the size of the error
+
+
+class Noise(NamedTuple):
+    """Each has an entry for each series."""
+
+    errors: np.ndarray
+    periods: np.ndarray  # the degrees of freedom that the length allows
+    events: np.ndarray  # and those that the few largest terms allow
+
+
+def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
+    """Columns are series. `memories` is the length that is known to hold one independent sample at most."""
+    from scipy.special import fdtri, stdtrit  # slow to import, and `mpimc --help` need not wait
+
+    count, centred = len(series), series - series.mean(axis=0)
+    sizes = abs(centred).max(axis=0)
+    centred = centred / np.where(sizes > 0, sizes, 1)
+    powers, squares = _cosine_powers(centred), abs(centred) ** 2
+    variances = np.maximum(squares.mean(axis=0), 1e-300)
+    levels, periods = np.empty((2, series.shape[1]))
+    for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
+        freedom = min(_freedom(count / max(memory, 1)), len(power))
+        while freedom > _ROUGHEST:
+            low, level = freedom // 4, power[:freedom].mean()
+            # The spectrum of exponential correlations has fallen by a quarter at the end of this band.
+            allowed = _freedom(count / max(3 * level / variances[n], 1))
+            rises = (
+                power[:low].mean()
+                > fdtri(low, freedom - low, 1 - _SLOPE_BY_CHANCE) * power[low:freedom].mean()
+            )
+            if allowed >= freedom and not rises:
+                break
+            freedom = freedom // 2 if rises else max(allowed, freedom // 2)
+        levels[n], periods[n] = power[:freedom].mean(), freedom
+    excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
+    events = 2 * count / excess
+    freedoms = np.maximum(1 / (1 / periods + 1 / events), _ROUGHEST)
+    widening = stdtrit(freedoms, _TAIL) / stdtrit(np.inf, _TAIL)
+    return Noise(sizes * np.sqrt(levels / count) * widening, periods, events)
+
+
+def _freedom(samples: float) -> int:
+    """Grows more slowly than the samples, so that the bias from the spectrum's slope shrinks too."""
+    return max(int(min(samples, 2.5 * samples ** (2 / 3), _MOST_FREEDOM)), 1)
+
+
+def _cosine_powers(series: np.ndarray) -> np.ndarray:
+    """The squared cosine transforms from the first on, scaled so that white noise gives its variance."""
+    mirrored = np.fft.fft(np.concatenate([series, series[::-1]]), axis=0)
+    return abs(mirrored[1 : min(len(series), _MOST_FREEDOM + 1)]) ** 2 / (2 * len(series))

@@ -1,0 +1,41 @@
+"""What the statistics needs to know beside the series."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.interface.tuning import Tuning
+
+
+class Question(NamedTuple):
+    """The paper method's tuning has no `rates`. `parts` counts the real parts of each expectation value."""
+
+    eigenpairs: int
+    which: str
+    tuning: Tuning
+    burn_in: int | None = None
+    particles: float = np.inf
+    parts: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The pilot's ln|λ1 / λn| for the eigenpairs that are wanted."""
+        rates, basis = self.tuning.rates, self.tuning.sector_basis
+        if rates is None:
+            return np.zeros(self.eigenpairs)
+        return (rates if basis is None else rates[abs(basis).argmax(axis=0)])[: self.eigenpairs]
+
+    @property
+    def relaxations(self) -> np.ndarray:
+        """For each eigenpair, the iterations in which its noise dies away by e."""
+        return self._against(0.0)
+
+    @property
+    def seed_relaxations(self) -> np.ndarray:
+        """The same for the error of a seed."""
+        return self._against(self.tuning.seed_rate)
+
+    def _against(self, rate: float) -> np.ndarray:
+        if self.tuning.rates is None:
+            return np.zeros(self.eigenpairs)
+        return 1 / np.maximum(max(self.tuning.rates[-1], rate) - self.rates, 1e-9)
