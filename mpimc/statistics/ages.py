@@ -6,9 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.statistics.noise import noise_of_mean
+from mpimc.statistics.reblocking import block_sums
 
 _DRIFT_WEIGHT = 2  # a bias is worse than noise of the same size, since its bound rests on a model
-_SEEN = 2.0  # standard errors at which a drift contradicts the assumed relaxation time
+_QUICKEST = 0.25  # iterations; no pilot can measure a shorter relaxation
+_FASTER = 2.0 ** -np.arange(1, 5)  # a seed's error also has parts that decay in these multiples of it
+_BETTER_FIT = 4.0  # the fall in χ² that makes a slower decay credible
+_SEEN = 3.0  # standard errors at which a drift contradicts the assumed relaxation time
 _SLOWER = 2.0 ** np.arange(7)  # multiples of the pilot's relaxation time that are tried
 
 
@@ -33,11 +37,13 @@ def choose_age(
     if len(usable) < 2:
         alone = int(usable[0]) if len(usable) else 0
         return Choice(alone, 0.0 if len(usable) and ages[alone] == np.inf else np.inf)
+    relaxation = max(relaxation, _QUICKEST)
     young, old = np.array(list(itertools.combinations(usable, 2))).T
     moves = abs(values[young] - values[old])
     scatters = noise_of_mean(noise[:, young] - noise[:, old], memory).errors
-    for slower in _SLOWER:
-        drifts = _drifts(ages, young, old, moves + scatters, max(relaxation, 0.25) * slower)
+    least = _slowest_seen(ages[usable] / relaxation, values[usable], errors[usable], noise[:, usable], memory)
+    for slower in _SLOWER[least <= _SLOWER]:
+        drifts = _drifts(ages, young, old, moves + scatters, relaxation * slower)
         if (moves - _SEEN * scatters <= drifts[young]).all():
             break
     else:  # no decay explains the moves, so each is taken at its face value
@@ -47,6 +53,31 @@ def choose_age(
         drifts[ages == np.inf] = 0
     best = int(usable[np.argmin(np.hypot(errors, _DRIFT_WEIGHT * drifts)[usable])])
     return Choice(best, float(drifts[best]))
+
+
+def _slowest_seen(
+    ages: np.ndarray, values: np.ndarray, errors: np.ndarray, noise: np.ndarray, memory: float
+) -> float:
+    """The least multiple of the relaxation time at which a sum of decays of one sign fits as well as any.
+
+    Ages are in relaxation times. A slow mode that the pilot missed shows as a drift that does not level off.
+    """
+    from scipy.optimize import nnls  # slow to import, and a run without seeds does not need it
+
+    turn = np.exp(-1j * np.angle(values[0] - values[-1]))
+    blocks = block_sums([(noise * turn).real], max(int(len(noise) / max(memory, 1)), min(len(noise), 2)))
+    if not (blocks.std(axis=0).all() and errors.all()):
+        return 1.0
+    doubt = min(len(ages) / len(blocks), 1)  # few blocks overstate the correlations
+    variances, axes = np.linalg.eigh((1 - doubt) * np.corrcoef(blocks.T) + doubt * np.eye(len(ages)))
+    white = (axes / np.sqrt(variances)).T / errors * errors.min()
+    level = white.sum(axis=1) / np.linalg.norm(white.sum(axis=1))
+    white -= np.outer(level, level @ white)  # the limit itself is free
+    seen, misfits = white @ ((values - values[-1]) * turn).real / errors.min(), []
+    for n in range(len(_SLOWER)):
+        decays = white @ np.exp((ages[0] - ages[:, None]) / np.r_[_FASTER, _SLOWER[: n + 1]])
+        misfits.append(min(nnls(sign * decays, seen, maxiter=1000)[1] for sign in (1, -1)) ** 2)
+    return float(_SLOWER[np.argmax(np.array(misfits) <= min(misfits) + _BETTER_FIT)])
 
 
 def _drifts(

@@ -12,7 +12,8 @@ import numpy as np
 LEAST_FREEDOM = 12  # with fewer degrees of freedom, an error is too uncertain to be called reliable
 _MOST_FREEDOM = 256  # by then the error is known to 4%
 _TAIL = 0.00135  # errors are widened until 3σ is as rare as for a normal variable
-_SLOPE_BY_CHANCE = 0.005  # how often a flat spectrum is taken for a rising one
+_SLOPE_BY_CHANCE = 0.01  # how often a flat spectrum is taken for a rising one
+_LOW_BANDS = np.array([4, 16, 64])  # the lowest parts of a band that are compared with the rest of it
 _ROUGHEST = 4  # degrees of freedom below which widening would hide even the size of the error
 
 
@@ -37,13 +38,13 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
         freedom = min(_freedom(count / max(memory, 1)), len(power))
         while freedom > _ROUGHEST:
-            low, level = freedom // 4, power[:freedom].mean()
+            level = power[:freedom].mean()
             # The spectrum of exponential correlations has fallen by a quarter at the end of this band.
             allowed = _freedom(count / max(3 * level / variances[n], 1))
-            rises = (
-                power[:low].mean()
-                > fdtri(low, freedom - low, 1 - _SLOPE_BY_CHANCE) * power[low:freedom].mean()
-            )
+            low = np.unique(np.maximum(freedom // _LOW_BANDS, 1))
+            below = np.cumsum(power)[low - 1]
+            limits = fdtri(low, freedom - low, 1 - _SLOPE_BY_CHANCE / len(low))
+            rises = (below / low > limits * (freedom * level - below) / (freedom - low)).any()
             if allowed >= freedom and not rises:
                 break
             freedom = freedom // 2 if rises else max(allowed, freedom // 2)

@@ -42,7 +42,7 @@ class Series:
     probe_Q: np.ndarray | None = None
 
     @classmethod
-    def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int, stride: int) -> "Series":
+    def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int, stride: int = 0) -> "Series":
         matrices, norms, integers = (
             np.empty((0, vectors, vectors)),
             np.empty((0, vectors)),

@@ -39,7 +39,7 @@ def test_an_error_that_a_few_events_carry_has_few_degrees_of_freedom():
     assert (noise_of_mean(series, 1).events >= LEAST_FREEDOM).tolist() == [True, False]
 
 
-@pytest.mark.parametrize(("bias", "slower"), [(0, 1), (20, 1), (20, 4), (300, 1)])
+@pytest.mark.parametrize(("bias", "slower"), [(0, 1), (20, 1), (20, 2), (100, 4), (300, 1)])
 def test_the_chosen_age_has_an_error_that_covers_its_drift(bias, slower):
     """The bias is in errors of the youngest seed, and decays `slower` times more slowly than assumed."""
     ages, random, z, sizes = np.array([0, 1, 2, 3, 4, 5, 6, 9.0]), np.random.default_rng(1), [], []
