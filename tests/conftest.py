@@ -21,6 +21,12 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+@pytest.fixture
+def never_direct(monkeypatch):
+    """Even the smallest problem is sampled."""
+    monkeypatch.setattr("mpimc.solver.direct.most_states", lambda *_: 0)
+
+
 @pytest.fixture(autouse=True)
 def _never_told_to_end(monkeypatch):
     """After SIGTERM a process starts no other run, and one test's signal must not reach the next."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpimc.states.lookups import CoreForm, RangeTable
+from mpimc.states.mixtures import MixtureForm
 from mpimc.states.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
 
@@ -36,7 +37,7 @@ class Tuning:
     power: int = 1
 
     guide: PolynomialForm | None = None
-    tests: PolynomialForm | RangeTable | CoreForm | None = None
+    tests: PolynomialForm | RangeTable | CoreForm | MixtureForm | None = None
     rates: np.ndarray | None = None
     reseeds: bool = False
     seed_rate: float = 0.0

@@ -1,5 +1,6 @@
 """Pilot stages that walk with one positive vector, and fit functions to the jumps that they see."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Generic, NamedTuple
 
@@ -10,11 +11,12 @@ from mpimc.interface.family import Family, OwnTuning
 from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.particles.rows import in_state_order
-from mpimc.pilot.modes import Modes, general_modes, reversible_modes, tracked_rates
+from mpimc.pilot.modes import Modes, tracked_rates
 from mpimc.pilot.user_guide import refit_user_guide, user_guide
 from mpimc.pilot.walk import walk
 from mpimc.settings import Settings
 from mpimc.states.lookups import RangeTable
+from mpimc.states.mixtures import Mixture
 from mpimc.states.polynomials import Polynomial
 
 LEAST_STAGES = 5  # the guide has settled by then
@@ -26,14 +28,14 @@ _TRACE = 1e-3  # the share of the start in phases that the walk may have lost
 
 
 class Fit(NamedTuple):
-    basis: Polynomial | RangeTable
+    basis: Polynomial | RangeTable | Mixture
     modes: Modes
     rates: np.ndarray  # of the modes to track, and of the next
     seed_rate: float  # of the slowest other mode that seeds made from the basis can contain
 
 
-class Explorer(Generic[OwnTuning]):
-    """Knows only the user's functions and the order of the states. A family may override its steps."""
+class Explorer(ABC, Generic[OwnTuning]):
+    """A family supplies the basis of its test functions, and may override the other steps."""
 
     def __init__(self, family: Family[OwnTuning], settings: Settings) -> None:
         self.family, self.space, self.settings = family, family.space, settings
@@ -41,6 +43,10 @@ class Explorer(Generic[OwnTuning]):
     @property
     def shortest_stage(self) -> int:
         return 16
+
+    def is_settled(self, tuning: OwnTuning) -> bool:
+        """Whether the guide has had enough stages, the one just walked included."""
+        return tuning.stage >= LEAST_STAGES
 
     def advance(self, tuning: OwnTuning) -> OwnTuning:
         seed, particles, eigenpairs = self.settings.seed, self.settings.particles, self.settings.eigenpairs
@@ -60,7 +66,7 @@ class Explorer(Generic[OwnTuning]):
             particle_steps=tuning.particle_steps + teeth * length + len(states),
             start_states=states[-teeth:].copy(),
         )
-        if tuning.stage >= LEAST_STAGES:
+        if self.is_settled(tuning):
             tuning = self._with_tests(tuning, self.fit(states, moves), states[-teeth:])
         return self.with_better_guide(tuning, propagator, states, moves)
 
@@ -103,19 +109,9 @@ class Explorer(Generic[OwnTuning]):
     def given_tests(self, states: np.ndarray) -> int:
         return 0 if self.space.functions["tests"] is None else len(self.space.evaluate("tests", states[:1]))
 
+    @abstractmethod
     def fit(self, states: np.ndarray, moves: Transitions) -> Fit:
-        basis: Polynomial | RangeTable
-        if given := self.given_tests(states):
-            monomials = [(), *((n,) for n in range(given))]
-            basis = Polynomial.basis(self.space, "tests", [[]] * given, monomials).scaled_to(states)
-        else:
-            basis = _range_basis(states)
-        if self.family.symmetric and moves.factors.min() >= 0:
-            modes = reversible_modes(basis(states)[:, moves.parents], basis(moves.arrivals), moves.factors)
-        else:
-            modes = general_modes(basis(states), basis(moves.arrivals), moves)
-        rates = rates_for(modes, self.settings.eigenpairs, len(states))
-        return Fit(basis, modes, rates, rates[-1])
+        """The slowest modes of the walk that these states sample."""
 
 
 def rates_for(modes: Modes, eigenpairs: int, jumps: int) -> np.ndarray:
@@ -127,7 +123,7 @@ def rates_for(modes: Modes, eigenpairs: int, jumps: int) -> np.ndarray:
     return tracked_rates(modes.rates, eigenpairs, len(modes.rates) <= eigenpairs + 2, jumps)
 
 
-def _range_basis(states: np.ndarray) -> RangeTable:
+def range_basis(states: np.ndarray) -> RangeTable:
     """Indicators of single states if there are few, else of ranges that hold like numbers of particles."""
     ordered = states[in_state_order(states)]
     firsts = np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1)) + 1

@@ -231,6 +231,7 @@ def test_the_verdict_says_that_a_run_is_unfinished(result):
     assert heading(plots.figure("a.h5", stopped))[0] == "RELIABLE: every check passed (the run is unfinished)"
 
 
+@pytest.mark.usefixtures("never_direct")
 def test_a_run_without_noise_says_so_and_forbidden_bins_are_left_out():
     page = plots.figure(
         "a.h5", mpimc.solve(mpimc.model("heisenberg", size=6), particles=100, iterations=50, seed=1)
@@ -264,6 +265,7 @@ def test_no_gap_is_parted_from_its_error():
     assert all(line.startswith("gap 1-") and line.endswith("from exact)") for line in lines)
 
 
+@pytest.mark.usefixtures("never_direct")
 def test_rounding_about_an_eigenvalue_of_zero_is_not_drawn_as_noise(tmp_path):
     rates = np.random.default_rng(1).random((30, 30))
     np.save(tmp_path / "generator.npy", rates - np.diag(rates.sum(axis=0)))

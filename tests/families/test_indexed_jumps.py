@@ -8,9 +8,9 @@ from particle_lists import population_of
 
 import mpimc
 from mpimc.families.sparse.matrix import MatrixOperator
+from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.interface.family import family_of
 from mpimc.interface.propagator import TILE
-from mpimc.interface.tuning import Tuning
 from mpimc.particles.random import Stream
 from mpimc.states.polynomials import Count, Polynomial
 
@@ -35,7 +35,7 @@ def propagator_of(operator, guided, **tuning):
     if guided:
         counts = [Count(0, 0b0101, weight=0.5), Count(0, 0b1010, weight=-0.3)]
         tuning["guide"] = Polynomial.basis(operator._space, "", [counts], [(0,)]).form
-    return family_of(operator).propagator(Tuning(**tuning))
+    return family_of(operator).propagator(SearchedTuning(**tuning))
 
 
 @pytest.fixture(scope="module")

@@ -135,7 +135,6 @@ def test_a_large_matrix_is_listed_whole_and_started_in_its_well(tmp_path):
     operator = load(tmp_path, saved(scipy.sparse.save_npz, matrix), which="lowest")
     assert len(operator.start) == 8192
     assert set(range(20_000, 22_000)) <= set(operator.start)
-    assert operator._gershgorin == pytest.approx((-2, well[0] + 1.96, 0, well[0]), abs=0.01)
     sums = [
         np.add.reduceat(batch.values * batch.rows[:, 0], np.r_[0, batch.ends[:-1]])
         for batch in operator._columns(np.arange(size, dtype=np.uint64)[:, None])

@@ -15,8 +15,8 @@ def ising(size):
 
 
 def sparse():
-    """Larger than the pilot's core, with a well that holds the lowest states."""
-    sites = np.arange(2500)
+    """Too large for a direct answer, with a well that holds the lowest states."""
+    sites = np.arange(8500)
     diagonal = -3.0 * np.isin(sites, [700, 1900]) + 0.1 * np.cos(sites)
     hops = [np.full(len(sites) - reach, -0.2) for reach in (1, 1, 97, 97)]
     return MatrixOperator(

@@ -9,6 +9,8 @@ import scipy.sparse
 import mpimc
 from mpimc.interface.family import family_of
 
+pytestmark = pytest.mark.usefixtures("never_direct")
+
 
 def assert_right(result, exact, precision):
     assert result.reliable.all(), result.warnings
@@ -67,7 +69,7 @@ def test_a_hamiltonian_that_is_larger_than_its_core():
     operator = mpimc.model("heisenberg", size=16)
     result = solved(operator, particles=3000, iterations=2000)
     assert_right(result, mpimc.exact(operator).eigenvalues, 1e-3)
-    assert result.relative_errors.min() > 1e-7
+    assert result.relative_errors.min() > 1e-9
 
 
 def test_a_hamiltonian_with_its_own_test_functions():

@@ -77,6 +77,7 @@ def test_a_run_can_stop_after_every_step_of_pilot_burn_in_and_runs(path, method)
     [("ising2d", {"size": 66}), ("heisenberg", {"size": 8}), ("slab", {"width": 4})],
     ids=["two words", "sparse", "sampled"],
 )
+@pytest.mark.usefixtures("never_direct")
 def test_every_kind_of_operator_resumes(path, name, options):
     operator, settings = mpimc.model(name, **options), {"particles": 500, "iterations": 4, "seed": 5}
     result, _ = resumed_after_every_step(
@@ -257,6 +258,7 @@ def test_a_result_and_its_checkpoint_can_move_and_change_their_name(stopped, tmp
     assert bits(mpimc.resume(moved)) == undisturbed()
 
 
+@pytest.mark.usefixtures("never_direct")
 def test_a_matrix_file_can_move_with_its_result(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     first.mkdir()

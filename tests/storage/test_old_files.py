@@ -49,7 +49,7 @@ def test_an_old_file_resumes_and_finds_the_exact_eigenvalues(name, tmp_path):
 def keys_of(tree):
     for key, value in tree.items():
         yield key
-        if isinstance(value, dict) and key not in ("options", "histograms"):
+        if isinstance(value, dict) and key not in ("options", "histograms", "projections"):
             yield from keys_of(value)
 
 

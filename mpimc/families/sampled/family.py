@@ -8,22 +8,27 @@ import numpy as np
 from mpimc.checking.jumps import COLUMNS, spread
 from mpimc.deterministic.stored import continuum_space, stored_space
 from mpimc.families.sampled import checks
+from mpimc.families.sampled.columns import DrawnColumns
 from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sampled.propagator import SampledPropagator
+from mpimc.families.sparse.columns import guided_table
+from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
 from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.family import Check, VectorSpace, digest
 from mpimc.interface.indexed import IndexedFamily
-from mpimc.interface.tuning import Tuning
+from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
-from mpimc.particles.random import Stream
-from mpimc.pilot.exploration import Explorer
+from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.settings import Settings
+from mpimc.states.lookups import CoreForm
 
+# Draws from one state: to rank it, to find where it leads, and at most. Then those of one stage in all.
+_FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS, _STAGE_DRAWS = 32, 64, 16_384, 4_000_000
 _ELEMENT_WORK = 50  # in multiply-adds
 
 
-class SampledFamily(IndexedFamily[Tuning], serves=SampledOperator):
-    tuning_type, definition = Tuning, "sample"
+class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
+    tuning_type, definition = SearchedTuning, "sample"
 
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """Those that 64 draws from each find."""
@@ -37,13 +42,29 @@ class SampledFamily(IndexedFamily[Tuning], serves=SampledOperator):
         arrivals, factors = self.operator._draw(states, 0, Stream(0, 0, 0))
         return digest([self.space.last, arrivals, factors.astype(np.float32)])
 
-    def tune(self, settings: Settings, tuning: Tuning | None, team: Team) -> Tuning:
-        if tuning is None:
-            return Tuning(ready=settings.method == "paper", start_states=self.operator._start_states)
-        return team.on_root(lambda: Explorer(self, settings).advance(tuning))
+    def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
+        from mpimc.families.sparse.pilot.stages import Pilot  # it loads SciPy, which is slow
 
-    def propagator(self, tuning: Tuning) -> SampledPropagator:
-        return SampledPropagator(self.operator, self.guide(tuning))
+        draws = _FEWEST_DRAWS
+        if tuning is None:
+            draws = _LISTING_DRAWS
+        elif tuning.core is not None and tuning.task in (Task.SOLVE_WHOLE, Task.SOLVE_STIFF, Task.SOLVE_CORE):
+            draws = int(np.clip(_STAGE_DRAWS // len(tuning.core), _FEWEST_DRAWS, _MOST_DRAWS))
+        # The last run number, which no stage reaches.
+        columns = DrawnColumns(
+            self.operator, draws, Stream(settings.seed or 0, 2 * MAX_RUNS - 1, tuning.stage if tuning else 0)
+        )
+        # Signs cancel only where particles meet, so a core cannot be much larger than the population.
+        whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), _STAGE_DRAWS // _LISTING_DRAWS // 2)
+        return team.on_root(lambda: Pilot(self, columns, settings, whole_states, exact=False).advance(tuning))
+
+    def propagator(self, tuning: SearchedTuning) -> SampledPropagator:
+        return SampledPropagator(self.operator, tuning.balancing_guide() or self.guide(tuning), tuning.unit)
+
+    def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:
+        if isinstance(tuning.tests, CoreForm) and tuning.balance is None:
+            return guided_table(propagator, tuning.tests)
+        return super().tests(tuning, propagator)
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         """Nothing says which elements are zero, so all of them are computed, once."""

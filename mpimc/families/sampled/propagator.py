@@ -1,5 +1,8 @@
 """The jump of a bare sampler."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from mpimc.families.sampled.operator import SampledOperator
@@ -7,12 +10,13 @@ from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Stream
 from mpimc.sampling.arrivals import carry, guided, tiles
-from mpimc.states.polynomials import Polynomial
 
 
 class SampledPropagator(Propagator):
-    def __init__(self, operator: SampledOperator, guide: Polynomial | None) -> None:
-        self.operator, self.guide = operator, guide
+    def __init__(
+        self, operator: SampledOperator, guide: Callable[[np.ndarray], np.ndarray] | None, unit: float = 1.0
+    ) -> None:
+        self.operator, self.guide, self.unit = operator, guide, unit
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare
@@ -31,7 +35,7 @@ class SampledPropagator(Propagator):
             else:
                 carry(particles.layout, old, own, arrivals, factors, False, new)
         particles.swap(spare)
-        return Jump(0.0, population.chunk_ends())
+        return Jump(math.log(self.unit), population.chunk_ends())
 
     def _pair_shares(self, states: np.ndarray, partners: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
         """Arnow's rule, as factors on the sampler's own: (q1, q1 A2 / A1) / (q1 + q2).
@@ -45,6 +49,6 @@ class SampledPropagator(Propagator):
         return np.array([share, share * np.divide(a2, a1, out=np.zeros_like(a1), where=usable)])
 
     def transitions(self, states: np.ndarray, stream: Stream, first: int = 0) -> Transitions:
-        return guided(
-            self, states, Transitions(np.arange(len(states)), *self.operator._draw(states, first, stream))
-        )
+        arrivals, factors = self.operator._draw(states, first, stream)
+        moves = Transitions(np.arange(len(states)), arrivals, factors / self.unit, math.log(self.unit))
+        return guided(self, states, moves)

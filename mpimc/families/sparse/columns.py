@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.propagator import SparsePropagator
+from mpimc.interface.propagator import Propagator
 from mpimc.states.index import StateIndex
 from mpimc.states.lookups import CoreForm, StateTable
 
@@ -22,16 +23,31 @@ def core_columns(operator: SparseOperator, core: np.ndarray) -> tuple[np.ndarray
     return index.states, scipy.sparse.csc_array((values, numbers, np.r_[0, np.cumsum(lengths)]), shape)
 
 
-def core_tests(propagator: SparsePropagator, form: CoreForm) -> StateTable:
-    """Where the rows of A are known, AᵀU is tabled too, and Q is free of the jump's noise."""
-    core, values = form.core, form.values
+def core_tests(propagator: SparsePropagator, form: CoreForm, balance: np.ndarray | None) -> StateTable:
+    """Where the rows of A are known, AᵀU is tabled too, and Q is free of the jump's noise.
+
+    With a `balance`, the form's values are already those for the guided matrix.
+    """
+    core, values = form.core, form.values.astype(float)
     transposed = propagator.operator._transposed()
     if form.closed:
         states, rows = core, core_columns(propagator.operator, core)[1].T
     elif transposed is not None:
         states, rows = core_columns(transposed, core)
     else:
-        return StateTable(core, values * np.exp(-propagator.log_guide(core))[:, None], knows_next=False)
+        return guided_table(propagator, form)
+    if balance is not None:
+        from mpimc.deterministic.balancing import similar
+
+        rows = similar(rows, -balance)
     now = np.pad(values, ((0, len(states) - len(core)), (0, 0)))
-    table = np.hstack([now, propagator.sign * (rows @ values - propagator.shift * now)])
-    return StateTable(states, table * np.exp(-propagator.log_guide(states))[:, None], knows_next=True)
+    table = np.hstack([now, propagator.scale * (rows @ values - propagator.shift * now)])
+    if balance is None:
+        table *= np.exp(-propagator.log_guide(states))[:, None]
+    return StateTable(states, table, knows_next=True)
+
+
+def guided_table(propagator: Propagator, form: CoreForm) -> StateTable:
+    return StateTable(
+        form.core, form.values * np.exp(-propagator.log_guide(form.core))[:, None], knows_next=False
+    )

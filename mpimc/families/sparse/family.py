@@ -11,21 +11,22 @@ from mpimc.families.sparse import checks
 from mpimc.families.sparse.columns import core_tests
 from mpimc.families.sparse.matrix import MatrixOperator
 from mpimc.families.sparse.operator import SparseOperator
+from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.families.sparse.product import sparse_space
 from mpimc.families.sparse.propagator import SparsePropagator
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, VectorSpace, digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
-from mpimc.interface.tuning import Tuning
 from mpimc.parallel.team import Team
-from mpimc.pilot.exploration import Explorer
 from mpimc.settings import Settings
 from mpimc.states.lookups import CoreForm
 
+_WHOLE_STATES, _WHOLE_ENTRIES = 2**17, 8_000_000
 
-class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
-    tuning_type, definition, buffers = Tuning, "column", 3.0
+
+class SparseFamily(IndexedFamily[SearchedTuning], serves=SparseOperator):
+    tuning_type, definition, buffers = SearchedTuning, "column", 3.0
     pilot_states = 8192
 
     def __init__(self, operator: SparseOperator) -> None:
@@ -47,19 +48,24 @@ class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
             states = np.unique(np.concatenate([states, batch.rows]), axis=0)[:64]
         return [self.space.last, batch.rows, batch.values.astype(np.complex64)]
 
-    def tune(self, settings: Settings, tuning: Tuning | None, team: Team) -> Tuning:
-        from mpimc.families.sparse.core import tune_on_core  # it loads SciPy, which is slow
+    def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
+        from mpimc.families.sparse.pilot.stages import Pilot  # it loads SciPy, which is slow
 
-        if tuning is None:
-            return team.on_root(lambda: tune_on_core(self.operator, settings))
-        return team.on_root(lambda: Explorer(self, settings).advance(tuning))
+        return team.on_root(
+            lambda: Pilot(self, self.operator, settings, self._whole_states(settings)).advance(tuning)
+        )
 
-    def propagator(self, tuning: Tuning) -> SparsePropagator:
-        return SparsePropagator(self.operator, tuning.shift, tuning.sign, self.guide(tuning))
+    def _whole_states(self, settings: Settings) -> int:
+        """The most that the pilot lists, to treat them as one core."""
+        return min(_WHOLE_STATES, _WHOLE_ENTRIES // self.operator.max_entries)
 
-    def tests(self, tuning: Tuning, propagator: Propagator) -> Tests:
+    def propagator(self, tuning: SearchedTuning) -> SparsePropagator:
+        guide = tuning.balancing_guide() or self.guide(tuning)
+        return SparsePropagator(self.operator, tuning.shift, tuning.sign, guide, tuning.unit)
+
+    def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:
         if isinstance(tuning.tests, CoreForm) and isinstance(propagator, SparsePropagator):
-            return core_tests(propagator, tuning.tests)
+            return core_tests(propagator, tuning.tests, tuning.balance)
         return super().tests(tuning, propagator)
 
     def vector_space(self, budget: Budget) -> VectorSpace:
@@ -73,6 +79,12 @@ class SparseFamily(IndexedFamily[Tuning], serves=SparseOperator):
 
 
 class MatrixFamily(SparseFamily, serves=MatrixOperator):
+    def _whole_states(self, settings: Settings) -> int:
+        """The matrix is in memory anyway, so only the work limits it."""
+        from mpimc.families.sparse.pilot.whole import most_states
+
+        return most_states(self.operator._matrix.nnz / self.space.dimension, settings.eigenpairs)
+
     def __init__(self, operator: MatrixOperator) -> None:
         super().__init__(operator)
         self.sector_name = Family.sector_name

@@ -21,10 +21,6 @@ class MatrixOperator(SparseOperator):
         self._matrix = matrix
         self._pointers, self._rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         dimension, magnitudes, diagonal = matrix.shape[0], abs(matrix), matrix.diagonal().real
-        # Every eigenvalue is in a disc of the columns, and in one of the rows.
-        radii = np.array([magnitudes.sum(axis=0), magnitudes.sum(axis=1)]) - abs(diagonal)
-        lowest, highest = (diagonal - radii).min(axis=1).max(), (diagonal + radii).max(axis=1).min()
-        self._gershgorin = (float(lowest), float(highest), float(diagonal.min()), float(diagonal.max()))
         self._transpose: MatrixOperator | None = None
         super().__init__(
             dimension=dimension,
@@ -54,6 +50,12 @@ class MatrixOperator(SparseOperator):
             listed = _copy_columns(*stored, chosen, ends, self._space.for_user(rows), values)
             yield Columns(first, ends[:listed], rows[: ends[listed - 1]], values[: ends[listed - 1]])
             first += listed
+
+    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
+        """Its space is every row, whether or not the start leads there."""
+        if self.dimension <= most:
+            return np.arange(self.dimension, dtype=np.uint64)[:, None], True
+        return super()._reached(most)[0], False
 
     def _transposed(self) -> "MatrixOperator":
         if self.symmetric:

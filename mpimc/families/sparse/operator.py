@@ -11,6 +11,7 @@ from numba import types
 from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.interface.operator import IndexedOperator, require_function
+from mpimc.states.index import reach
 from mpimc.states.space import UserFunction
 from mpimc.states.user_code import blaming, compile_function, compile_loop, first_invalid
 
@@ -96,6 +97,14 @@ class SparseOperator(IndexedOperator):
 
     def _neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         return (batch.rows for batch in self._columns(states))
+
+    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
+        """The states of its space, nearest to the start first, and whether they are all."""
+        return reach(self._start_states, self._neighbours, most)
+
+    def _listing_cost(self, entries: int) -> int:
+        """Of a column with so many entries, in entries."""
+        return entries + 8
 
     def _transposed(self) -> "SparseOperator | None":
         """An operator whose columns are this one's rows, where they are known."""

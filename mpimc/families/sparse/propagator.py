@@ -1,5 +1,8 @@
 """The jump of a sparse operator."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from mpimc.compiled import kernel
@@ -10,16 +13,23 @@ from mpimc.particles.bits import U64, as_float
 from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import Layout, weight_cell
 from mpimc.sampling.arrivals import carry, guided, tiles
-from mpimc.states.polynomials import Polynomial
 
 
 class SparsePropagator(Propagator):
-    """Samples sign × (A - shift). The diagonal is exact, and a state's teeth are spread over the rest."""
+    """Samples sign × (A - shift) / unit. The diagonal is exact, and a state's teeth share the rest."""
 
     keeps_states_whole = True
 
-    def __init__(self, operator: SparseOperator, shift: float, sign: float, guide: Polynomial | None) -> None:
-        self.operator, self.guide, self.shift, self.sign = operator, guide, shift, sign
+    def __init__(
+        self,
+        operator: SparseOperator,
+        shift: float,
+        sign: float,
+        guide: Callable[[np.ndarray], np.ndarray] | None,
+        unit: float = 1.0,
+    ) -> None:
+        self.operator, self.guide, self.shift, self.unit = operator, guide, shift, unit
+        self.scale = sign / unit
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare
@@ -47,7 +57,7 @@ class SparsePropagator(Propagator):
             done += len(parents)
         spare.resize(done)
         particles.swap(spare)
-        return Jump(0.0, arrival_ends)
+        return Jump(math.log(self.unit), arrival_ends)
 
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         return guided(self, states, self._unguided(states, 0, stream, np.ones(len(states), np.int64)))
@@ -63,9 +73,9 @@ class SparsePropagator(Propagator):
         offsets, done = stream.uniforms(Purpose.JUMP, first, len(states)), 0
         for batch in self.operator._columns(states):
             done = _spawn(
-                states, *batch, self.shift, self.sign, draws, offsets, done, parents, arrivals, factors
+                states, *batch, self.shift, self.scale, draws, offsets, done, parents, arrivals, factors
             )
-        return Transitions(parents[:done], arrivals[:done], factors[:done])
+        return Transitions(parents[:done], arrivals[:done], factors[:done], math.log(self.unit))
 
 
 def _most_arrivals(draws: np.ndarray) -> int:
@@ -91,7 +101,7 @@ def _spawn(
     rows: np.ndarray,
     values: np.ndarray,
     shift: float,
-    sign: float,
+    scale: float,
     draws: np.ndarray,
     offsets: np.ndarray,
     done: int,
@@ -113,7 +123,7 @@ def _spawn(
                 diagonal += values[entry]
                 values[entry] = 0.0
             total += abs(values[entry])
-        parents[U64(done)], factors[U64(done)] = parent, sign * diagonal
+        parents[U64(done)], factors[U64(done)] = parent, scale * diagonal
         for word in range(words):
             arrivals[U64(done), word] = states[parent, word]
         done += diagonal != 0.0
@@ -126,7 +136,7 @@ def _spawn(
             if to_tooth < 0.0:
                 to_tooth += spacing
                 parents[U64(done)] = parent
-                factors[U64(done)] = sign * np.copysign(max(size, spacing), values[entry])
+                factors[U64(done)] = scale * np.copysign(max(size, spacing), values[entry])
                 for word in range(words):
                     arrivals[U64(done), word] = rows[entry, word]
                 done += 1

@@ -1,0 +1,252 @@
+"""Generated problems for SparseOperator, stored matrices and SampledOperator, for the blind study.
+
+Each function returns (operator, eigenpairs). The column functions reach more states than the pilot lists
+whole, so they try its search for wells, its cores and its functions of all states.
+"""
+
+import numpy as np
+import scipy.sparse
+
+import mpimc
+from mpimc.models.files import operator_of
+
+BITS = 18
+Problem = tuple[object, int]
+
+
+def _scale(random: np.random.Generator) -> float:
+    return float(random.choice([1.0, 1.0, 1e-200, 1e200]))
+
+
+def _community_edges(random: np.random.Generator, size: int, count: int) -> scipy.sparse.csr_array:
+    """Directed edges, most of them within communities of unequal density, whose members are shuffled."""
+    members = size // count
+    sources = np.repeat(np.arange(count * members), np.repeat(random.integers(4, 6, count), members))
+    near = sources - sources % members + random.integers(members, size=len(sources))
+    far = random.random(len(sources)) < random.uniform(0.01, 0.08)
+    targets, labels = np.where(far, random.integers(size, size=len(sources)), near), random.permutation(size)
+    return scipy.sparse.csr_array((np.ones(len(sources)), (labels[targets], labels[sources])), (size, size))
+
+
+def communities(random: np.random.Generator) -> Problem:
+    """An undirected graph with spread-out leading vectors, and a clique whose vector rivals them."""
+    size, count = int(random.integers(30_000, 60_000)), int(random.integers(2, 5))
+    edges, clique = _community_edges(random, size, count), random.choice(size, random.integers(4, 10), False)
+    pairs = np.array([(a, b) for a in clique for b in clique if a < b]).T
+    edges += scipy.sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), edges.shape)
+    return operator_of((edges + edges.T) * _scale(random), None), int(random.integers(1, count + 1))
+
+
+def bipartite(random: np.random.Generator) -> Problem:
+    """A directed graph whose eigenvalues come in pairs of nearly opposite sign."""
+    size = int(random.integers(15_000, 30_000))
+    there, back = (_community_edges(random, size, 1) for _ in range(2))
+    loops = scipy.sparse.diags_array(random.uniform(-0.4, 0.2, size))
+    return operator_of(scipy.sparse.block_array([[loops, back], [there, None]]), None), 2
+
+
+def convection(random: np.random.Generator) -> Problem:
+    """Diffusion with a drift and random losses on a long strip, which is far from normal."""
+    length, width = int(random.integers(1500, 3000)), 12
+    along = scipy.sparse.diags_array([random.uniform(1.1, 1.6), 0.7], offsets=[-1, 1], shape=(length, length))
+    across = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(width, width))
+    losses = scipy.sparse.diags_array(random.uniform(0, random.uniform(0.5, 4), length * width))
+    return operator_of(scipy.sparse.kronsum(across, along) - losses, "highest"), int(random.integers(1, 4))
+
+
+def _transverse_magnet(
+    couplings: np.ndarray, fields: np.ndarray, transverse: float, scale: float = 1.0
+) -> object:
+    """H = -Σ J[a, b] σz σz - Σ h σz - Γ Σ σx, with J above the diagonal."""
+    firsts, seconds = np.nonzero(couplings)
+    strengths = couplings[firsts, seconds]
+
+    def column(state, rows, values):
+        energy = 0.0
+        for bond in range(len(strengths)):
+            energy -= strengths[bond] * (1 - 2 * ((state >> firsts[bond] ^ state >> seconds[bond]) & 1))
+        for site in range(BITS):
+            energy -= fields[site] * (2 * (state >> site & 1) - 1)
+            rows[site], values[site] = state ^ 1 << site, -transverse * scale
+        rows[BITS], values[BITS] = state, energy * scale
+        return BITS + 1
+
+    return mpimc.SparseOperator(
+        dimension=2**BITS, column=column, max_entries=BITS + 1, which="lowest", symmetric=True
+    )
+
+
+def wells(random: np.random.Generator) -> Problem:
+    """Hopfield's couplings, which make a well of each stored pattern and of its opposite."""
+    patterns = random.choice([-1, 1], (random.integers(1, 4), BITS))
+    couplings = np.triu((patterns.T * random.uniform(0.85, 1.15, len(patterns))) @ patterns, 1) * 4 / BITS
+    fields = random.normal(0, 0.05, BITS)
+    return _transverse_magnet(couplings, fields, random.uniform(0.5, 2), _scale(random)), int(
+        random.integers(1, 4)
+    )
+
+
+def spin_glass(random: np.random.Generator) -> Problem:
+    couplings = np.triu(random.normal(size=(BITS, BITS)) * (random.random((BITS, BITS)) < 4 / BITS), 1)
+    return _transverse_magnet(couplings, random.normal(0, 0.2, BITS), random.uniform(0.3, 1.5)), int(
+        random.integers(1, 4)
+    )
+
+
+def paramagnet(random: np.random.Generator) -> Problem:
+    """A ring whose vectors no core holds. Its third and fourth levels are degenerate."""
+    couplings = random.choice([-1, 1]) * (np.eye(BITS, k=1) + np.eye(BITS, k=BITS - 1))
+    return _transverse_magnet(couplings, np.zeros(BITS), random.uniform(1.2, 2.5)), int(random.integers(1, 5))
+
+
+def first_order(random: np.random.Generator) -> Problem:
+    """A narrow ordered well, -N m^p, beside a wide paramagnetic one of nearly the same energy."""
+    power, transverse = int(random.choice([5, 7, 9])), random.uniform(0.95, 1.25)
+
+    def column(state, rows, values):
+        ones = 0
+        for site in range(BITS):
+            ones += state >> site & 1
+            rows[site], values[site] = state ^ 1 << site, -transverse
+        rows[BITS], values[BITS] = state, -BITS * (2 * ones / BITS - 1) ** power
+        return BITS + 1
+
+    operator = mpimc.SparseOperator(
+        dimension=2**BITS, column=column, max_entries=BITS + 1, which="lowest", symmetric=True
+    )
+    return operator, int(random.integers(1, 3))
+
+
+def frustrated(random: np.random.Generator) -> Problem:
+    """An XXZ ring of 20 spins with second neighbours, in the plain basis, where its signs must cancel."""
+    sites, second, anisotropy = 20, random.uniform(0, 0.5), random.uniform(1, 3)
+
+    def column(state, rows, values):
+        count, energy = 1, 0.0
+        for site in range(sites):
+            for reach, coupling in ((1, 1.0), (2, second)):
+                other = (site + reach) % sites
+                unlike = (state >> site ^ state >> other) & 1
+                energy += coupling * anisotropy * (0.25 - 0.5 * unlike)
+                if unlike:
+                    rows[count], values[count] = state ^ 1 << site ^ 1 << other, coupling / 2
+                    count += 1
+        rows[0], values[0] = state, energy
+        return count
+
+    operator = mpimc.SparseOperator(
+        dimension=2**sites, start=2**10 - 1, column=column, max_entries=41, which="lowest", symmetric=True
+    )
+    return operator, int(random.integers(1, 4))
+
+
+def epidemic(random: np.random.Generator) -> Problem:
+    """The generator of an infection on a random graph, less the state in which it has died out."""
+    contacts = np.triu(random.random((BITS, BITS)) < 0.3, 1) | np.eye(BITS, k=1, dtype=bool)
+    neighbours, infection = (contacts | contacts.T) @ (1 << np.arange(BITS)), random.uniform(0.25, 1)
+
+    def column(state, rows, values):
+        count, total = 1, 0.0
+        for site in range(BITS):
+            rate, sick = 1.0, state & neighbours[site]
+            if not state >> site & 1:
+                rate = 0.0
+                while sick:
+                    rate, sick = rate + infection, sick & sick - 1
+            total += rate
+            if state != 1 << site:
+                rows[count], values[count] = state ^ 1 << site, rate
+                count += 1
+        rows[0], values[0] = state, -total
+        return count
+
+    operator = mpimc.SparseOperator(
+        dimension=2**BITS, start=2**BITS - 1, column=column, max_entries=BITS + 1, which="highest"
+    )
+    return operator, int(random.integers(1, 3))
+
+
+def exclusion(random: np.random.Generator) -> Problem:
+    """Particles that hop along an open chain, with the generator tilted to count their current."""
+    rates, back, tilt = (
+        random.uniform(0.6, 1.4, BITS + 1),
+        random.uniform(0, 0.8),
+        np.exp(random.uniform(-0.05, 0.05)),
+    )
+    rates[[0, BITS]] *= random.uniform(0.2, 1, 2)
+
+    def column(state, rows, values):
+        count, total, padded = 1, 0.0, state << 1 | 1  # a full reservoir, the sites, and an empty one
+        for bond in range(BITS + 1):
+            pair = padded >> bond & 3
+            if pair == 1 or (pair == 2 and 0 < bond < BITS):
+                rate = rates[bond] * (1.0 if pair == 1 else back)
+                rows[count] = (padded ^ 3 << bond) >> 1 & 2**BITS - 1
+                values[count], total = rate * (tilt if pair == 1 else 1 / tilt), total + rate
+                count += 1
+        rows[0], values[0] = state, -total
+        return count
+
+    # The user's own test sees only the total, and must not hide the other modes.
+    tests = (lambda state: state % 7) if random.random() < 0.5 else None
+    operator = mpimc.SparseOperator(
+        dimension=2**BITS, column=column, max_entries=BITS + 2, which="highest", tests=tests
+    )
+    return operator, int(random.integers(1, 3))
+
+
+def glauber_sampler(random: np.random.Generator) -> Problem:
+    """A sampler of heat-bath flips of 12 spins, with weights that favour one sign of the order."""
+    sites = 12
+    couplings = np.triu(random.uniform(0, random.uniform(0.1, 0.35), (sites, sites)), 1)
+    couplings, tilt, scale = couplings + couplings.T, random.normal(0, 0.002), _scale(random)
+    spins = 2 * (np.arange(2**sites)[:, None] >> np.arange(sites) & 1) - 1
+    flips = 1 / (1 + np.exp(2 * spins * (spins @ couplings)))
+    weights = scale * np.exp(tilt * spins.sum(axis=1))
+
+    def sample(state, random):
+        site = int(sites * mpimc.uniform(random))
+        return (state ^ 1 << site if mpimc.uniform(random) < flips[state, site] else state), weights[state]
+
+    def element(arrival, state):
+        change = arrival ^ state
+        if change & change - 1:
+            return 0.0
+        chance = 1 - flips[state].mean() if change == 0 else flips[state, int(np.log2(change) + 0.5)] / sites
+        return chance * weights[state]
+
+    return mpimc.SampledOperator(dimension=2**sites, sample=sample, element=element), int(
+        random.integers(1, 3)
+    )
+
+
+def ring_sampler(random: np.random.Generator) -> Problem:
+    """A walker on a ring takes long odd steps through two fertile patches, so -λ is an eigenvalue too."""
+    size, reach = 4000, int(random.integers(40, 120))
+    places, centres = np.arange(size), random.uniform(0.15, 0.35) * size + np.array([0, size / 2])
+    births = 1 + random.uniform(0.3, 0.4, 2) @ np.exp(-(((places - centres[:, None]) / 200) ** 2))
+
+    def sample(state, random):
+        return (state + 2 * int(2 * reach * mpimc.uniform(random)) - 2 * reach + 1) % size, births[state]
+
+    def element(arrival, state):
+        step = (arrival - state + size // 2) % size - size // 2
+        return births[state] / (2 * reach) if step % 2 and abs(step) < 2 * reach else 0.0
+
+    return mpimc.SampledOperator(dimension=size, sample=sample, element=element), int(random.integers(1, 5))
+
+
+GENERATORS = (
+    communities,
+    bipartite,
+    convection,
+    wells,
+    spin_glass,
+    paramagnet,
+    first_order,
+    frustrated,
+    epidemic,
+    exclusion,
+    glauber_sampler,
+    ring_sampler,
+)

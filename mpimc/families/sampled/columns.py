@@ -1,0 +1,42 @@
+"""A sampler's columns as its draws estimate them, so that the sparse pilot can serve it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.families.sampled.operator import SampledOperator
+from mpimc.families.sparse.operator import Columns, SparseOperator
+from mpimc.particles.random import Stream
+from mpimc.states.index import StateIndex
+
+_DRAWS_AT_ONCE = 2**16
+_DRAW_COST = 8  # in a sparse column's entries: a sampler may do any amount of work
+
+
+class DrawnColumns(SparseOperator):
+    """Each listing takes new random numbers from the stream, so it differs from the last."""
+
+    def __init__(self, sampler: SampledOperator, draws: int, stream: Stream) -> None:
+        super().__init__(
+            dimension=sampler.dimension, start=sampler.start, column=sampler.sample, max_entries=draws
+        )
+        self._space, self._sampler, self._stream, self._drawn = sampler._space, sampler, stream, 0
+
+    def _listing_cost(self, entries: int) -> int:
+        return _DRAW_COST * self.max_entries
+
+    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
+        import scipy.sparse
+
+        draws = self.max_entries
+        for first in range(0, len(states), step := max(_DRAWS_AT_ONCE // draws, 1)):
+            parents = np.repeat(states[first : first + step], draws, axis=0)
+            arrivals, factors = self._sampler._draw(parents, self._drawn, self._stream)
+            self._drawn += len(parents)
+            index = StateIndex(arrivals[:0])
+            block = scipy.sparse.csc_array(
+                (factors / draws, index.add(arrivals), np.arange(0, len(parents) + 1, draws))
+            )
+            block.sum_duplicates()
+            block.eliminate_zeros()
+            yield Columns(first, block.indptr[1:].astype(np.int64), index.states[block.indices], block.data)

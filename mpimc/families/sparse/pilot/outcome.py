@@ -1,0 +1,110 @@
+"""From the eigenvectors on a core to a run's shift, test functions and start."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpimc.deterministic.krylov import Pairs
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.families.sparse.pilot.core import Core
+from mpimc.families.sparse.pilot.tuning import SearchedTuning
+from mpimc.interface.tuning import Doubt
+from mpimc.pilot.modes import rates_of, real_span, tracked_rates
+from mpimc.pilot.user_guide import user_guide
+from mpimc.states.lookups import CoreForm
+from mpimc.states.polynomials import Polynomial
+from mpimc.states.space import StateSpace
+
+SPARE_PAIRS = 7  # beyond those asked for, to find a gap after them
+_SHIFT_MARGIN = 0.05  # of the spectrum's width, since its far end is only estimated
+_GUIDE_WEAKENING = 0.75  # the higher vectors are spread more widely than the first
+_TYPICAL_STATES = 1024
+_LEAST_OVERLAP = 1e-5  # of left and right vectors of length 1; any smaller, and no particle meets both
+
+
+def origin(tuning: SearchedTuning, operator: SparseOperator) -> float:
+    """In the tuning's unit, a point from which the wanted eigenvalues are the farthest."""
+    if operator.which == "magnitude":
+        return (operator.shift or 0.0) / tuning.unit
+    assert tuning.far_end is not None
+    return float(tuning.sign * tuning.far_end[0])
+
+
+def with_shift(tuning: SearchedTuning, operator: SparseOperator, values: np.ndarray) -> SearchedTuning:
+    """Such that the far end of the spectrum cannot compete with `values`, and no diagonal turns negative."""
+    if operator.shift is not None or operator.which == "magnitude":
+        return replace(tuning, shift=operator.shift or 0.0)
+    assert tuning.far_end is not None
+    (bottom, least_diagonal), wanted = tuning.far_end, tuning.sign * values.real
+    margin = _SHIFT_MARGIN * (wanted.max() - bottom) or abs(bottom) or 1.0
+    shift = min(least_diagonal, (bottom + wanted.min()) / 2 - margin)
+    return replace(tuning, shift=float(tuning.sign * shift * tuning.unit))
+
+
+def real_columns(pairs: Pairs) -> np.ndarray:
+    return real_span(pairs.values, pairs.vectors.T)
+
+
+def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> np.ndarray:
+    """Of the vectors to track, and of the next. They include any that the core may have put too late."""
+    sizes = abs(right.values - tuning.shift / tuning.unit)
+    if len(core.fringe) and core.operator.symmetric:
+        shortfalls = core.shortfalls(right)
+        excess = shortfalls - shortfalls[wanted - 1]
+        rivals = np.flatnonzero(sizes + excess + abs(excess) / 2 >= sizes[wanted - 1])
+        wanted = max(wanted, min(rivals.max() + 1, len(sizes) - 2))
+    return tracked_rates(np.maximum.accumulate(rates_of(sizes)), wanted, complete=len(core) <= len(sizes))
+
+
+def overlaps(tests: np.ndarray, seeds: np.ndarray) -> float:
+    """The cosine of the widest angle between two spaces, given by their columns."""
+    return float(np.linalg.svd(np.linalg.qr(tests)[0].T @ np.linalg.qr(seeds)[0], compute_uv=False).min())
+
+
+def tested_on_core(
+    core: Core, tuning: SearchedTuning, right: Pairs, left: Pairs, wanted: int, closed: bool = False
+) -> SearchedTuning:
+    rates = rates_on(core, tuning, right, wanted)
+    tests, seeds = (real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
+    space, guide = core.operator._space, None
+    if space.functions["guide"] is not None and not closed:
+        guide = _fitted_guide(space, core.states, tests[:, 0], seeds[:, 0])
+    return ready(tuning, CoreForm(core.states, tests, closed), seeds, rates, guide)
+
+
+def ready(
+    tuning: SearchedTuning,
+    form: CoreForm,
+    seeds: np.ndarray,
+    rates: np.ndarray,
+    guide: Polynomial | None = None,
+) -> SearchedTuning:
+    doubts = list(tuning.doubts or [])
+    if overlaps(form.values, seeds) < _LEAST_OVERLAP:
+        cause = "the matrix is so far from normal that the left vectors lie where no particle goes"
+        doubts.append(Doubt(0, cause, "a guide, or `mpimc exact`"))
+    seeds = seeds @ np.linalg.pinv(form.values.T @ seeds)
+    return replace(
+        tuning,
+        ready=True,
+        guide=guide and guide.form,
+        tests=form,
+        rates=rates,
+        seed_states=form.core,
+        seed_weights=seeds if guide is None else seeds * np.exp(guide(form.core)).T,
+        start_states=None,
+        doubts=doubts or None,
+    )
+
+
+def _fitted_guide(space: StateSpace, states: np.ndarray, left: np.ndarray, right: np.ndarray) -> Polynomial:
+    """The user's guide, at the strength that best fits the core's leading left eigenvector."""
+    density = abs(left * right) + 1e-300
+    running = np.cumsum(density)
+    typical = states[
+        np.searchsorted(running[:-1], (np.arange(_TYPICAL_STATES) + 0.5) * running[-1] / _TYPICAL_STATES)
+    ]
+    logs = np.array([user_guide(space, 1.0, typical)(states)[0], np.log(abs(left) + 1e-300)])
+    covariance = np.cov(logs, aweights=density, ddof=0)
+    strength = covariance[0, 1] / covariance[0, 0] if covariance[0, 0] > 0 else 0.0
+    return user_guide(space, _GUIDE_WEAKENING * float(np.clip(strength, 0, 2)), typical)

@@ -1,0 +1,205 @@
+"""The pilot's stages, and the choice between its three kinds of test function.
+
+A matrix that is small enough is solved roughly as a whole. In a larger one the pilot looks for wells, and
+selects a core of important states in all of them. If a leading vector lies outside that core, it fits
+functions of all states instead.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpimc.deterministic.krylov import DENSE_DIMENSION, Pairs
+from mpimc.errors import InputError
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.families.sparse.pilot import outcome, wells, whole
+from mpimc.families.sparse.pilot.core import Core
+from mpimc.families.sparse.pilot.functions import FunctionSearch
+from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
+from mpimc.interface.family import Family
+from mpimc.particles.random import MAX_RUNS, Stream
+from mpimc.pilot.user_guide import user_guide
+from mpimc.settings import Settings
+from mpimc.states.index import StateIndex
+from mpimc.states.lookups import CoreForm
+
+SMALLEST_CORE, LARGEST_CORE = 2048, 32_768
+MOST_ENTRIES = 4_000_000  # of a core
+_LISTED_ENTRIES = 60_000_000  # in one stage of the search for wells
+_UNIT_STEP = 32  # bits: a matrix of ordinary size keeps the unit 1
+_SEEDING_ROUNDS, _GROWING_ROUNDS = 12, 4
+_SETTLED = 0.05  # the share of newcomers at which choosing a core again no longer pays
+_RANKING, _STEERING = (1e-3, 30), (1e-5, 100)  # (tolerance, most steps): to rank states, and to test a run
+# The share of a leading well's walkers that a core must hold. Without the rows, each jump out of it is noise.
+_LEAST_HELD, _LEAST_HELD_WITHOUT_ROWS = 0.1, 0.5
+
+
+class Pilot:
+    """`columns` lists the matrix. They may be estimates, as a sampler's are, and `exact` then is false."""
+
+    def __init__(
+        self,
+        family: Family,
+        columns: SparseOperator,
+        settings: Settings,
+        whole_states: int,
+        exact: bool = True,
+    ) -> None:
+        assert settings.particles is not None and settings.seed is not None
+        self.family, self.columns, self.settings = family, columns, settings
+        self.whole_states, self.exact, self.seed = whole_states, exact, settings.seed
+        self.wanted, self.count = settings.eigenpairs, settings.eigenpairs + outcome.SPARE_PAIRS
+        self.core_size = int(np.clip(settings.particles // 3, SMALLEST_CORE, LARGEST_CORE))
+
+    def advance(self, tuning: SearchedTuning | None) -> SearchedTuning:
+        if tuning is None:
+            return self._outset()
+        if tuning.task == Task.EXPLORE:
+            after = FunctionSearch(self.family, self.settings, tuning).advance(tuning)
+        else:
+            stages = {
+                Task.SOLVE_WHOLE: lambda: whole.solve_roughly(
+                    self._core(tuning), tuning, self.wanted, self.exact
+                ),
+                Task.SOLVE_STIFF: lambda: whole.solve_stiff(
+                    self._core(tuning), tuning, self.wanted, self.exact
+                ),
+                Task.SETTLE_ISLANDS: lambda: self._settle_islands(tuning),
+                Task.SEED_CORE: lambda: self._seed_core(tuning),
+                Task.GROW_CORE: lambda: self._grow_core(tuning),
+                Task.SOLVE_CORE: lambda: self._solve_core(tuning),
+            }
+            after = replace(stages[Task(tuning.task)](), stage=tuning.stage + 1)
+        if after.ready:
+            return replace(after, core=None, right=None, left=None, islands=None, core_tests=None)
+        return replace(after, rounds=tuning.rounds + 1 if after.task == tuning.task else 0)
+
+    def _stream(self, tuning: SearchedTuning) -> Stream:
+        return Stream(self.seed, MAX_RUNS + tuning.stage, 0)
+
+    def _core(self, tuning: SearchedTuning) -> Core:
+        assert tuning.core is not None
+        return Core(self.columns, tuning.core, tuning.unit)
+
+    def _outset(self) -> SearchedTuning:
+        """The unit and the shift, and either all the states or a survey of them."""
+        columns, start = self.columns, self.columns._start_states
+        is_paper = self.settings.method == "paper"
+        states, is_whole = columns._reached(SMALLEST_CORE if is_paper else self.whole_states)
+        if len(states) < self.wanted:
+            raise InputError(
+                f"the start leads to only {len(states)} states, too few for {self.wanted} eigenpairs"
+            )
+        near = Core(columns, states[:SMALLEST_CORE], 1.0)
+        unit = 2.0 ** (_UNIT_STEP * int(math.frexp(abs(near.block).max())[1] / _UNIT_STEP))
+        tuning = SearchedTuning(stage=1, unit=unit, sign=-1.0 if columns.which == "lowest" else 1.0)
+        if is_whole and not is_paper:
+            return replace(tuning, task=Task.SOLVE_WHOLE, core=states.copy())
+
+        found = wells.survey(columns, unit, _LISTED_ENTRIES // self._entries(near), self._stream(tuning))
+        core = Core(
+            columns, wells.distinct(np.r_[found.deep, states[:DENSE_DIMENSION]])[:DENSE_DIMENSION], unit
+        )
+        tuning = replace(tuning, far_end=found.far_end, particle_steps=found.listed)
+        tuning = outcome.with_shift(tuning, columns, self._solved(core, tuning, _RANKING).values)
+        founders = wells.founders(found, start)
+        return replace(
+            tuning, ready=is_paper, task=Task.SETTLE_ISLANDS, core=core.states, start_states=founders
+        )
+
+    def _entries(self, core: Core) -> int:
+        """What it costs to list one column, in entries."""
+        return self.columns._listing_cost(max(core.block.nnz // len(core), 1))
+
+    def _solved(
+        self,
+        core: Core,
+        tuning: SearchedTuning,
+        precision: tuple[float, int],
+        left: bool = False,
+        spare: int = 0,
+    ) -> Pairs:
+        return core.solve(self.count + spare, outcome.origin(tuning, self.columns), *precision, left=left)
+
+    def _settle_islands(self, tuning: SearchedTuning) -> SearchedTuning:
+        assert tuning.start_states is not None and tuning.core is not None
+        space, founders = self.family.space, tuning.start_states
+        guide = None if space.functions["guide"] is None else user_guide(space, 1.0, founders).form
+        walkers = wells.WALKERS * len(founders)
+        affordable = _LISTED_ENTRIES // (walkers * (self._entries(self._core(tuning)) if self.exact else 1))
+        steps, propagator = (
+            wells.steps_for(space.bits, affordable),
+            self.family.propagator(replace(tuning, guide=guide)),
+        )
+        islands = wells.settle(propagator, founders, space.bits, steps, self._stream(tuning))
+        return replace(
+            tuning,
+            task=Task.SEED_CORE,
+            islands=islands,
+            particle_steps=tuning.particle_steps + steps * walkers,
+        )
+
+    def _seed_core(self, tuning: SearchedTuning) -> SearchedTuning:
+        """A small core moves cheaply towards the important states. Extra vectors keep rival wells in it."""
+        assert tuning.islands is not None and tuning.core is not None
+        half = DENSE_DIMENSION // 2
+        states = wells.distinct(np.r_[tuning.core[:half], wells.most_visited(tuning.islands, half)])
+        core = Core(self.columns, states, tuning.unit)
+        for _ in range(_SEEDING_ROUNDS):
+            pairs = self._solved(core, tuning, _RANKING, spare=self.count)
+            chosen = core.most_important(pairs, DENSE_DIMENSION, self.wanted)
+            settled, core = _is_settled(core, chosen), Core(self.columns, chosen, tuning.unit)
+            if settled:
+                break
+        # Perturbation theory sees only the neighbours. The walks have seen further.
+        states = wells.distinct(np.r_[core.states, wells.most_visited(tuning.islands, self._size(core) // 2)])
+        return replace(tuning, task=Task.GROW_CORE, core=states)
+
+    def _size(self, core: Core) -> int:
+        return max(min(self.core_size, MOST_ENTRIES // self._entries(core)), 4 * self.count)
+
+    def _grow_core(self, tuning: SearchedTuning) -> SearchedTuning:
+        core = self._core(tuning)
+        chosen = core.most_important(self._solved(core, tuning, _RANKING), self._size(core), self.wanted)
+        done = _is_settled(core, chosen) or tuning.rounds + 1 >= _GROWING_ROUNDS
+        return replace(tuning, task=Task.SOLVE_CORE if done else Task.GROW_CORE, core=chosen)
+
+    def _solve_core(self, tuning: SearchedTuning) -> SearchedTuning:
+        core, islands = self._core(tuning), tuning.islands
+        assert islands is not None
+        if self.columns.symmetric:
+            core.require_symmetry()
+        right = self._solved(core, tuning, _STEERING)
+        left = right if self.columns.symmetric else self._solved(core, tuning, _STEERING, left=True)
+        held = _held(core, islands.states)
+        last = abs(right.values[min(self.wanted, len(core)) - 1] - tuning.shift / tuning.unit)
+        rivals = islands.log_growths + 2 * islands.errors >= min(
+            np.log(last + 1e-300), islands.log_growths.max()
+        )
+        least = _LEAST_HELD_WITHOUT_ROWS if self.columns._transposed() is None else _LEAST_HELD
+        # Where signs must cancel, the islands show only what |A| would do, and seeds have no footing.
+        may_explore = not islands.signed or self.family.space.functions["tests"] is not None or not self.exact
+        if len(core) >= self.wanted and (held[rivals].min() >= least or not may_explore):
+            return outcome.tested_on_core(
+                core, outcome.with_shift(tuning, self.columns, right.values), right, left, self.wanted
+            )
+        tests = CoreForm(core.states, outcome.real_columns(left)[:, : self.wanted + 2], closed=False)
+        walkers = islands.states.reshape(-1, islands.states.shape[2])
+        return replace(
+            tuning,
+            task=Task.EXPLORE,
+            start_states=walkers,
+            core=None,
+            core_tests=tests if held.max() >= _LEAST_HELD else None,
+        )
+
+
+def _is_settled(core: Core, chosen: np.ndarray) -> bool:
+    return bool(np.mean(StateIndex(core.states).add(chosen) >= len(core)) <= _SETTLED)
+
+
+def _held(core: Core, walkers: np.ndarray) -> np.ndarray:
+    """For each island, the share of its walkers in the core."""
+    inside = StateIndex(core.states).look_up(walkers.reshape(-1, walkers.shape[2]), np.ones((len(core), 1)))
+    return inside.reshape(walkers.shape[:2]).mean(axis=1)

@@ -1,0 +1,54 @@
+"""What the pilot keeps between its stages."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimc.interface.tuning import Tuning
+from mpimc.states.lookups import CoreForm, StateTable
+
+
+class Task(enum.IntEnum):
+    """What the next stage does. docs/method.md explains each."""
+
+    EXPLORE = 0  # the only task that a file of format 1 can be in
+    SOLVE_WHOLE = 1
+    SOLVE_STIFF = 2
+    SETTLE_ISLANDS = 3
+    SEED_CORE = 4
+    GROW_CORE = 5
+    SOLVE_CORE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Islands:
+    """Small populations that never mix, so that each stays in the well where it began."""
+
+    states: np.ndarray  # [island, walker, word]
+    centres: np.ndarray  # [island, bit]: how often each bit was set
+    log_growths: (
+        np.ndarray
+    )  # for each island: ln of its largest eigenvalue of |A - shift|, in the tuning's unit
+    errors: np.ndarray
+    signed: bool  # whether a jump had a negative factor, so that A's own eigenvalues are smaller
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchedTuning(Tuning):
+    unit: float = 1.0  # a power of two, by which the jump divides the matrix
+    balance: np.ndarray | None = None  # ln g for each state of a closed core, in place of `guide`
+
+    task: int = Task.EXPLORE
+    rounds: int = 0  # the stages already spent on that task
+    core: np.ndarray | None = None
+    right: np.ndarray | None = None  # the latest eigenvectors on the core, as real rows
+    left: np.ndarray | None = None
+    far_end: np.ndarray | None = None  # of sign × A / unit: the least Gershgorin bound and diagonal element
+    islands: Islands | None = None
+    core_tests: CoreForm | None = None  # of a core that holds only some of the leading vectors
+
+    def balancing_guide(self) -> StateTable | None:
+        if self.balance is None or not isinstance(self.tests, CoreForm):
+            return None
+        return StateTable(self.tests.core, self.balance[:, None], knows_next=False)

@@ -1,0 +1,127 @@
+"""The search for wells: regions that hold a leading eigenvector, but that a walk would not find."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.families.sparse.pilot.discs import Discs, discs_of
+from mpimc.families.sparse.pilot.tuning import Islands
+from mpimc.interface.propagator import Propagator
+from mpimc.particles.random import Purpose, Stream
+
+ISLANDS, WALKERS = 64, 64
+_SWEEPS, _FEWEST_STEPS, _MOST_STEPS = 24, 128, 1024  # steps for each bit of a state, and their limits
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 256  # for each aim
+_HOTTEST, _COLDEST = 4.0, 0.02  # in units of the usual change that a step makes
+_BLOCKS = 8
+
+
+class Survey(NamedTuple):
+    deep: np.ndarray  # distinct states at the bottom of wells, the most promising first
+    remote: np.ndarray  # states far from the start and from each other
+    far_end: np.ndarray
+    listed: int  # columns
+
+
+def steps_for(bits: int, affordable: int) -> int:
+    return int(np.clip(min(_SWEEPS * bits, affordable), _FEWEST_STEPS, _MOST_STEPS))
+
+
+def bits_of(states: np.ndarray, bits: int) -> np.ndarray:
+    return np.unpackbits(np.ascontiguousarray(states).view(np.uint8), axis=-1, count=bits, bitorder="little")
+
+
+def survey(operator: SparseOperator, unit: float, columns: int, stream: Stream) -> Survey:
+    """Anneals chains of states towards several aims, listing about so many `columns`.
+
+    They move only along matrix elements, so they stay among the states that the start leads to.
+    """
+    sign, shift = -1.0 if operator.which == "lowest" else 1.0, (operator.shift or 0.0) / unit
+
+    def height(discs: Discs) -> np.ndarray:
+        return abs(discs.centres - shift) if operator.which == "magnitude" else sign * discs.centres
+
+    def aims(states: np.ndarray, discs: Discs) -> np.ndarray:
+        """Depth with and without hopping, the spectrum's far end, and directions that ignore the elements."""
+        ones, size = np.bitwise_count(states).sum(axis=1, dtype=float), np.log1p(states[:, -1].astype(float))
+        centres, radii = height(discs), discs.radii
+        every = np.array(
+            [centres + radii, centres, radii - sign * discs.centres, ones, -ones, size, -size, 0 * size]
+        )
+        return every[aim, np.arange(len(aim))]
+
+    kinds = 8
+    steps = steps_for(operator._space.bits, columns // (2 * kinds * _FEWEST_CHAINS))
+    chains = int(np.clip(columns // (2 * steps * kinds), _FEWEST_CHAINS, _MOST_CHAINS))
+    aim, start = np.repeat(np.arange(kinds), chains), operator._start_states
+    states = start[(stream.uniforms(Purpose.START, 0, len(aim)) * len(start)).astype(int)]
+    far_end, usual = np.full(2, np.inf), np.zeros(kinds)
+    # The first third of the steps takes every move, to forget the start.
+    temperatures = np.r_[np.full(steps // 3, np.inf), np.geomspace(_HOTTEST, _COLDEST, steps - steps // 3)]
+    for step, temperature in enumerate(temperatures):
+        picks, chances = (
+            stream._replace(iteration=step).uniforms(Purpose.JUMP, 0, len(aim), n) for n in range(2)
+        )
+        here = discs_of(operator, states, unit, picks)
+        there = discs_of(operator, here.neighbours, unit)
+        gains = aims(here.neighbours, there) - aims(states, here)
+        if temperature == np.inf:
+            usual += abs(gains).reshape(kinds, chains).mean(axis=1) / (steps // 3)
+            # A dead end would hold its chain for good, and a strict alternation would keep all on one side.
+            taken = (there.radii > 0) & (chances > 0.1)
+        else:
+            taken = gains >= temperature * usual[aim] * np.log(chances + 1e-300)
+        states = np.where(taken[:, None], here.neighbours, states)
+        for discs in (here, there):
+            far_end = np.minimum(
+                far_end, [(sign * discs.centres - discs.radii).min(), (sign * discs.centres).min()]
+            )
+    depths = aims(states, discs_of(operator, states, unit)).reshape(kinds, chains)
+    by_aim = states.reshape(kinds, chains, -1)
+    ranked = np.take_along_axis(by_aim[:2], np.argsort(-depths[:2], kind="stable")[:, :, None], axis=1)
+    deep, remote = (distinct(np.concatenate(part.swapaxes(0, 1))) for part in (ranked, by_aim[3:]))
+    return Survey(deep, remote, far_end, 2 * steps * len(aim))
+
+
+def distinct(states: np.ndarray) -> np.ndarray:
+    return states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
+
+
+def founders(found: Survey, start: np.ndarray) -> np.ndarray:
+    """A state for each island."""
+    own = start[:: len(start) // (ISLANDS // 8) + 1]
+    return np.resize(
+        np.concatenate([own, found.deep[: ISLANDS // 2], found.remote])[:ISLANDS], (ISLANDS, own.shape[1])
+    )
+
+
+def most_visited(islands: Islands, count: int) -> np.ndarray:
+    """The distinct states with the most walkers. Where all have one, the fastest islands' come first."""
+    walkers = np.concatenate(islands.states[np.argsort(-islands.log_growths, kind="stable")])
+    states, firsts, visits = np.unique(walkers, axis=0, return_index=True, return_counts=True)
+    return states[np.lexsort((firsts, -visits))[:count]]
+
+
+def settle(propagator: Propagator, founders: np.ndarray, bits: int, steps: int, stream: Stream) -> Islands:
+    """Walks with |A|, resampling each island on its own. The second half of the steps gives the growths."""
+    states, count = np.repeat(founders, WALKERS, axis=0), len(founders)
+    logs, signed, centres = np.empty((steps, count)), False, []
+    for step in range(steps):
+        now = stream._replace(iteration=step)
+        moves = propagator.transitions(states, now)
+        homes, sizes = moves.parents // WALKERS, abs(moves.factors)
+        totals, signed = np.bincount(homes, sizes, count), signed or bool((moves.factors < 0).any())
+        logs[step] = np.log(np.maximum(totals / WALKERS, 1e-300))
+        living = np.flatnonzero(totals > 0)  # an island that dies tries again from where it was
+        running = np.cumsum(sizes / np.maximum(totals, 1e-300)[homes])
+        teeth = (np.arange(len(living) * WALKERS) + now.uniforms(Purpose.COMB, 0, 1)) / WALKERS
+        chosen = moves.arrivals[np.searchsorted(running[:-1], teeth)]
+        states.reshape(count, WALKERS, -1)[living] = chosen.reshape(len(living), WALKERS, states.shape[1])
+        if step >= steps // 2 and step % _BLOCKS == 0:
+            centres.append(bits_of(states, bits).reshape(count, WALKERS, -1).mean(axis=1))
+    blocks = np.array([block.mean(axis=0) for block in np.array_split(logs[steps // 2 :], _BLOCKS)])
+    errors = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
+    return Islands(
+        states.reshape(count, WALKERS, -1), np.mean(centres, axis=0), blocks.mean(axis=0), errors, signed
+    )
