@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mpimc.api import exact, load, resume, solve
     from mpimc.checking.report import check
     from mpimc.errors import InputError, RunError
+    from mpimc.families.factors.operator import FactorOperator
     from mpimc.families.lattice.operator import LatticeOperator
     from mpimc.families.sampled.operator import SampledOperator
     from mpimc.families.sparse.operator import SparseOperator
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from mpimc.states.symmetry import Symmetry
 
 __all__ = [
+    "FactorOperator",
     "Histogram",
     "InputError",
     "LatticeOperator",
@@ -45,6 +47,7 @@ __all__ = [
 
 # Loaded on first use, so that `mpimc --help` does not wait for numba.
 _HOMES = {
+    "FactorOperator": "families.factors.operator",
     "Histogram": "interface.operator",
     "InputError": "errors",
     "LatticeOperator": "families.lattice.operator",

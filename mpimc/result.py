@@ -23,6 +23,17 @@ class Vectors(NamedTuple):
     weights: np.ndarray
 
 
+class Quantity(NamedTuple):
+    """Something physical that a model derives from its eigenvalues."""
+
+    value: float
+    error: float
+    reliable: bool
+
+    def to_json(self) -> dict[str, Any]:
+        return {"value": _finite(self.value), "error": _finite(self.error), "reliable": bool(self.reliable)}
+
+
 class Expectation(NamedTuple):
     """⟨left|O|right⟩ / ⟨left|right⟩ of one sum of terms O, with an entry for each eigenpair."""
 

@@ -1,4 +1,4 @@
-"""Dataclasses as the nested dicts that a file stores, and back. A field that is None is left out."""
+"""Dataclasses and named tuples as the nested dicts that a file stores, and back. None is left out."""
 
 import dataclasses
 import typing
@@ -14,7 +14,7 @@ OTHER_KEYS = {"key": None}  # metadata of a dict that takes the keys which no fi
 
 def to_tree(value: Any) -> Any:
     """A list of dataclasses or of arrays becomes a group with the keys 0, 1, ..."""
-    if not dataclasses.is_dataclass(value):
+    if not _has_fields(value):
         return value
     tree: Tree = {}
     for name, key in _keys(type(value)).items():
@@ -38,7 +38,7 @@ def from_tree(kind: type[T], tree: Any) -> T:
             return typing.cast(
                 T, [from_tree(typing.get_args(option)[0], tree[str(n)]) for n in range(len(tree))]
             )
-        if dataclasses.is_dataclass(option):
+        if _has_fields(option):
             keys, hints = _keys(option), typing.get_type_hints(option)
             others = {key: item for key, item in tree.items() if key not in keys.values()}
             if not others or None in keys.values():
@@ -49,7 +49,13 @@ def from_tree(kind: type[T], tree: Any) -> T:
     return typing.cast(T, tree)
 
 
+def _has_fields(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+
+
 def _keys(kind: Any) -> dict[str, str | None]:
+    if hasattr(kind, "_fields"):
+        return {name: name for name in kind._fields}
     return {
         field.name: field.metadata.get("key", field.name) for field in dataclasses.fields(kind) if field.init
     }

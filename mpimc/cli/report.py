@@ -4,11 +4,12 @@ import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import mpimc
 from mpimc.cli import console, spreadsheet, tables
 from mpimc.errors import InputError, RunError
+from mpimc.models import derived
 
 if TYPE_CHECKING:
     from mpimc.deterministic.solution import Solution
@@ -42,17 +43,23 @@ def report(paths: Sequence[str], *, plot: str | None, csv: str | None, as_json: 
 
 def show(found: Found, table: Callable[[Found], str], *, as_json: bool) -> None:
     if as_json:
-        console.result_as_json(found.to_json())
+        console.result_as_json(found.to_json() | _derived_json([found]))
     else:
         console.result(table(found))
     for warning in found.warnings:
         console.note(f"warning: {warning}")
 
 
+def _derived_json(results: Sequence["Result | Solution"]) -> dict[str, Any]:
+    quantities = {name.replace(" ", "_"): each.to_json() for name, each in derived(results).items()}
+    return {"derived": quantities} if quantities else {}
+
+
 def _show_many(results: Sequence[tuple[str, "Result"]], *, as_json: bool) -> None:
     if as_json:
+        shared = _derived_json([result for _, result in results])
         for _, result in results:
-            console.result_as_json(result.to_json())
+            console.result_as_json(result.to_json() | shared)
     else:
         console.result(tables.many_results(results))
     for path, result in results:

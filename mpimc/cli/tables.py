@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from mpimc.cli import console, numbers
 from mpimc.cli.console import printable
 from mpimc.cli.numbers import UNKNOWN, Digits, counted, shown
+from mpimc.models import derived
 
 if TYPE_CHECKING:
     from mpimc.deterministic.solution import Solution
@@ -143,8 +144,21 @@ def _page(found: "Result | Solution", work: list[str], rows: Sequence[Row]) -> s
         _layout(rows),
         [console.spell(line, sys.stdout) for line in disagreements(found)],
         _layout(averages) if averages else [],
+        _derived_lines([found]),
     ]
     return "\n\n".join(filter(None, map("\n".join, paragraphs)))
+
+
+def _derived_lines(results: Sequence["Result | Solution"]) -> list[str]:
+    rows = [
+        {
+            "": name,
+            "estimate": str(Estimate(numbers.widen(value), Decimal(0), numbers.widen(error), Decimal("nan"))),
+            "reliable": _yes(reliable),
+        }
+        for name, (value, error, reliable) in derived(results).items()
+    ]
+    return list(_layout(rows)) if rows else []
 
 
 def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
@@ -174,7 +188,8 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     title += [f"sector: {printable(sectors.pop())}"] if len(sectors) == 1 else []
     title += [""] * bool(title)
     notes = [f"{printable(path)}: {line}" for path, result in results for line in disagreements(result)]
-    return "\n".join([*title, *_layout(rows), *[""] * bool(notes), *notes])
+    paragraphs = [[*title, *_layout(rows)], notes, _derived_lines([result for _, result in results])]
+    return "\n\n".join(filter(None, map("\n".join, paragraphs)))
 
 
 def _bounded_rows(found: "Result | Solution") -> list[Row]:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -28,7 +28,9 @@ from mpimc.models.options import (
 )
 
 if TYPE_CHECKING:
+    from mpimc.deterministic.solution import Solution
     from mpimc.interface.operator import Operator
+    from mpimc.result import Quantity, Result
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Model:
     summary: str
     options: dict[str, Option]
     builder: str  # module.function in this package, called with the options
+    derive: str = ""  # the same, for physical quantities that follow from a list of (options, result)
 
 
 def _size(most: int) -> Option:
@@ -100,6 +103,25 @@ MODELS: dict[str, Model] = {
             "fugacity": Option(parsing.number(1e-9, 1e9), 1.0, "Z", "weight of a particle (default 1)"),
         },
         "lattices.hard_squares",
+    ),
+    "xxz": Model(
+        "quantum transfer matrix of the infinite XXZ chain",
+        {
+            "temperature": Option(parsing.number(1e-6, 1e6), REQUIRED, "T", "in units of the coupling"),
+            "anisotropy": Option(parsing.number(-1e3, 1e3), 1.0, "DELTA", "coupling along z (default 1)"),
+            "field": Option(parsing.number(-1e3, 1e3), 0.0, "H", "along z (default 0)"),
+            "trotter": Option(
+                parsing.count(1, 2048), REQUIRED, "M", "steps in imaginary time, from 1 to 2048"
+            ),
+            "correlation": Option(
+                parsing.choice(("longitudinal", "transverse")),
+                "longitudinal",
+                "KIND",
+                "the sector: longitudinal (default), which has the free energy, or transverse",
+            ),
+        },
+        "xxz.xxz",
+        "xxz.thermodynamics",
     ),
     "tfim": Model(
         "lowest energies of the transverse-field Ising model",
@@ -204,14 +226,26 @@ def model(name: str, **options: Any) -> "Operator":
     source: dict[str, Any] = {"model": name, "options": complete_options(name, options)}
     for key in source["options"].keys() & FILE_OPTIONS:
         source["sha256"] = _digest(Path(source["options"][key]))
-    module, function = MODELS[name].builder.split(".")
-    operator = getattr(import_module(f"mpimc.models.{module}"), function)(**source["options"])
+    operator = _function(MODELS[name].builder)(**source["options"])
     family = family_of(operator)
     learnt = (
         family.source if name != "operator" else {}
     )  # what the builder read, and defaults that it derived
     family.source = learnt | source | {"options": source["options"] | learnt.get("options", {})}
     return operator
+
+
+def derived(results: Sequence["Result | Solution"]) -> dict[str, "Quantity"]:
+    """The quantities that follow from these results together, if they are of one model that has some."""
+    names = {result.source.get("model") for result in results}
+    if len(names) > 1 or (name := names.pop()) not in MODELS or not MODELS[name].derive:
+        return {}
+    return _function(MODELS[name].derive)([(result.source["options"], result) for result in results])
+
+
+def _function(name: str) -> Callable[..., Any]:
+    module, function = name.rsplit(".", 1)
+    return getattr(import_module(f"mpimc.models.{module}"), function)
 
 
 def rebuild(source: Mapping[str, Any], folder: str | os.PathLike[str]) -> "Operator":

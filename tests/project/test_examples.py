@@ -36,7 +36,8 @@ def test_an_example_passes_its_check(name):
     assert "small, " in str(report)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+# The products of factors are too wide for `exact`, and have their own tests.
+@pytest.mark.parametrize("name", [n for n in EXAMPLES if "FactorOp" not in (FOLDER / n).read_text("utf-8")])
 def test_an_example_prints_the_right_eigenvalues(name):
     printed = subprocess.run([sys.executable, FOLDER / name], capture_output=True, encoding="utf-8")
     assert printed.returncode == 0, printed.stderr

@@ -1,0 +1,99 @@
+"""One site's random choice among its states, for a part of 64 particles.
+
+A ticket is one of the 2**23 single-precision numbers in [1, 2), and is compared with others of them. So a
+weight is divided by exactly the chance that was used, however rough the arithmetic that led to it.
+"""
+
+import numpy as np
+
+from mpimc.compiled import inlined
+from mpimc.particles.bits import U64, leading_zeros
+from mpimc.particles.lanes import (
+    LANES,
+    PARTS,
+    Lanes,
+    bits_as_single,
+    load_part,
+    multiply_add,
+    single_as_bits,
+    store_part,
+    where,
+)
+from mpimc.particles.random import random_words
+
+TICKET_BITS = 23
+FORBIDDEN = 1e30  # a logit of this size is a hard constraint
+_MOST_LOG_ODDS = 14.5  # leaves an allowed state at least four tickets
+_DECISIVE = 40.0  # further bits of odds, which leave a forbidden state none
+
+
+@inlined
+def seed_tickets(key: np.ndarray, first: int, number: int, words: np.ndarray) -> None:
+    """Four words of Philox's for each particle from global index `first`."""
+    for lane in range(LANES):
+        low, high = random_words(key, first + lane, number)
+        words[0, lane], words[1, lane] = low, low >> U64(32)
+        words[2, lane], words[3, lane] = high, high >> U64(32)
+
+
+@inlined
+def next_ticket(words: np.ndarray, part: int) -> Lanes:
+    """A step of Blackman and Vigna's xoshiro128+, which stretches those words over a jump."""
+    a, b = load_part(words, part), load_part(words, PARTS + part)
+    c, d = load_part(words, 2 * PARTS + part), load_part(words, 3 * PARTS + part)
+    ticket = bits_as_single(a + d >> 32 - TICKET_BITS | 0x3F800000)
+    c, d = c ^ a, d ^ b
+    store_part(words, part, a ^ d)
+    store_part(words, PARTS + part, b ^ c)
+    store_part(words, 2 * PARTS + part, c ^ b << 9)
+    store_part(words, 3 * PARTS + part, d << 11 | d >> 21)
+    return ticket
+
+
+@inlined
+def _inverse_odds(logit: Lanes, limit: float) -> Lanes:
+    """About exp(-logit), with the logit held within ±limit unless it is a hard constraint."""
+    held = where(logit > -limit, logit, -limit)
+    power = multiply_add(logit, -_DECISIVE / FORBIDDEN, where(held < limit, held, limit) * -1.442695)
+    rounded = power + 12582912.0  # leaves the nearest whole number in the low bits
+    rest = power - (rounded - 12582912.0)
+    near_one = multiply_add(multiply_add(rest, 0.24015, 0.70361), rest, 1.0002)  # 2**rest
+    return bits_as_single(single_as_bits(near_one) + (single_as_bits(rounded) << 23))
+
+
+@inlined
+def choose_of_two(ticket: Lanes, logits: np.ndarray, place: int) -> tuple[Lanes, Lanes]:
+    """The state, and its chance. The logits at `place` become surprises: the state less its mean."""
+    mark = 1.0 / (_inverse_odds(load_part(logits, place), _MOST_LOG_ODDS) + 1.0) + 1.0
+    state = where(ticket < mark, 1.0, 0.0)
+    surprise = state - (mark - 1.0)
+    store_part(logits, place, surprise)
+    return state, 1.0 - bits_as_single(single_as_bits(surprise) & 0x7FFFFFFF)
+
+
+@inlined
+def choose_of_many(ticket: Lanes, logits: np.ndarray, place: int, states: int) -> tuple[Lanes, Lanes]:
+    """The same with a row of logits, and of surprises, for each state."""
+    largest, limit = (
+        load_part(logits, place),
+        _MOST_LOG_ODDS - 0.7 * (64 - leading_zeros(states - 1)),
+    )  # less ln q
+    running = state = chance = ticket * 0.0
+    for a in range(1, states):
+        logit = load_part(logits, place + a * PARTS)
+        largest = where(logit > largest, logit, largest)
+    for a in range(states):
+        shortfall = largest - load_part(logits, place + a * PARTS)
+        running = running + where(shortfall > FORBIDDEN / 2, 0.0, _inverse_odds(shortfall, limit))
+        store_part(logits, place + a * PARTS, running)
+    below = state + 1.0
+    for a in range(states):
+        above = load_part(logits, place + a * PARTS) / running + 1.0
+        drawn = where(ticket < below, 0.0, where(ticket < above, 1.0, 0.0))
+        store_part(logits, place + a * PARTS, drawn - (above - below))
+        state, chance, below = (
+            multiply_add(drawn, a, state),
+            multiply_add(drawn, above - below, chance),
+            above,
+        )
+    return state, chance

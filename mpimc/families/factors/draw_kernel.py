@@ -1,0 +1,141 @@
+"""The draw of layers site by site, for 64 particles at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimc.compiled import inlined, kernel
+from mpimc.families.factors.choice_kernel import (
+    TICKET_BITS,
+    choose_of_many,
+    choose_of_two,
+    next_ticket,
+    seed_tickets,
+)
+from mpimc.families.factors.rows import Features, Sums, Tables, add_entries, pack, set_site, sum_of, unpack
+from mpimc.particles.lanes import (
+    LANES,
+    PARTS,
+    load,
+    load_part,
+    multiply_add,
+    store,
+    store_part,
+    to_double,
+    zeros,
+)
+
+SEGMENTS = 4  # parts of a layer, over each of which a control variate's strength is constant
+# A product of chances that begins at the top of a float's range cannot underflow within so many sites.
+_TOP, _SITES_PER_PRODUCT = 2.0**1000, 2000 // TICKET_BITS
+
+
+class Draw(NamedTuple):
+    """The logits of site x in layer l are entries of table l N + x, plus a sum each from `fields`."""
+
+    tables: Tables
+    fields: Sums
+
+
+class Elements(NamedTuple):
+    """ln|element| of layer l is the sum of the tables from ends[l] to ends[l + 1].
+
+    `negatives` is 1 for each of the tables' values that is negative, and is empty if none is.
+    """
+
+    ends: np.ndarray
+    logs: Tables
+    negatives: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """With an entry for each group of 64 particles it keeps their last layer. A single one is reused."""
+
+    rows: np.ndarray
+    surprises: np.ndarray  # for each logit, whether its state was drawn less the chance of that
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray]  # a row of singles, four of words, and one of doubles
+
+
+class Paths(NamedTuple):
+    """What `draw_layers` fills, for a whole number of groups of 64 particles."""
+
+    arrivals: np.ndarray  # as 32-bit words
+    logs: np.ndarray  # ln|elements / chance of the path|
+    negatives: np.ndarray  # how many of their factors were negative
+    pushes: np.ndarray  # [layer and segment, direction, particle]: Σ direction × surprise
+
+
+@inlined
+def _divide(logs: np.ndarray, group: int, chances: np.ndarray) -> None:
+    """Divides the weights by the product of chances, and begins that again."""
+    for lane in range(LANES):
+        logs[group * LANES + lane] -= math.log(chances[lane]) - math.log(_TOP)
+    store(chances, 0, _TOP)
+
+
+@kernel
+def draw_layers(
+    features: Features,
+    draw: Draw,
+    elements: Elements,
+    directions: np.ndarray,
+    first_layer: int,
+    steps: int,
+    parents: np.ndarray,
+    key: np.ndarray,
+    first: int,
+    workspace: Workspace,
+    paths: Paths,
+) -> None:
+    """Draws `steps` layers after each parent. Summed by arrival, ±exp(log) estimates the column."""
+    sites, groups, logits = len(features.ends) - 1, len(paths.logs) // LANES, workspace.surprises.shape[1]
+    kinds, (spare, words, chances) = logits // sites, workspace.scratch
+    store(chances, 0, _TOP)
+    for group in range(groups):
+        rows, surprises = (
+            workspace.rows[group % len(workspace.rows)],
+            workspace.surprises[group % len(workspace.rows)],
+        )
+        unpack(features, parents, group * LANES, rows, words)
+        seed_tickets(key, first + group * LANES, first_layer, words)
+        store(paths.logs, group, 0.0)
+        store(paths.negatives, group, 0.0)
+        for step in range(steps):
+            layer, swapped = (first_layer + step) % (len(elements.ends) - 1), step & 1
+            for site in range(sites):
+                n = layer * sites + site
+                store(spare, 0, sum_of(draw.tables.indices, n, rows, swapped))
+                for a in range(kinds):
+                    store(surprises, site * kinds + a, sum_of(draw.fields, n * kinds + a, rows, swapped))
+                    add_entries(
+                        draw.tables.values, draw.tables.firsts[n] + a, spare, surprises, site * kinds + a
+                    )
+                for part in range(PARTS):
+                    ticket, place = next_ticket(words, part), site * kinds * PARTS + part
+                    if kinds == 1:
+                        state, chance = choose_of_two(ticket, surprises, place)
+                    else:
+                        state, chance = choose_of_many(ticket, surprises, place, kinds)
+                    store_part(spare, part, state)
+                    store_part(chances, part, load_part(chances, part) * to_double(chance))
+                set_site(features, site, load(spare, 0), rows, 1 - swapped)
+                if (step * sites + site + 1) % _SITES_PER_PRODUCT == 0:
+                    _divide(paths.logs, group, chances)
+            for n in range(elements.ends[layer], elements.ends[layer + 1]):
+                store(spare, 0, sum_of(elements.logs.indices, n, rows, swapped))
+                add_entries(elements.logs.values, elements.logs.firsts[n], spare, paths.logs, group)
+                if len(elements.negatives):
+                    add_entries(elements.negatives, elements.logs.firsts[n], spare, paths.negatives, group)
+            for d in range(len(directions)):
+                for segment in range(SEGMENTS):
+                    push = zeros()
+                    for n in range(logits * segment // SEGMENTS, logits * (segment + 1) // SEGMENTS):
+                        push = multiply_add(load(surprises, n), directions[d, layer, n], push)
+                    store(
+                        paths.pushes,
+                        ((step * SEGMENTS + segment) * len(directions) + d) * groups + group,
+                        push,
+                    )
+        _divide(paths.logs, group, chances)
+        pack(features, rows, steps & 1, words, paths.arrivals, group * LANES)

@@ -1,0 +1,147 @@
+"""A product of factors behind the interface."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mpimc.checking.jumps import MOST_STATES, check_jump
+from mpimc.errors import InputError
+from mpimc.families.factors import checks
+from mpimc.families.factors.conservation import telling
+from mpimc.families.factors.contraction import contracted_space
+from mpimc.families.factors.operator import LayeredOperator
+from mpimc.families.factors.pilot import Pilot
+from mpimc.families.factors.propagator import FactorPropagator
+from mpimc.families.factors.sampler import site_total
+from mpimc.families.factors.stack import Stack
+from mpimc.families.factors.starts import random_rows
+from mpimc.families.factors.tuning import FactorTuning
+from mpimc.interface.budget import Budget
+from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
+from mpimc.interface.propagator import Propagator, Tests
+from mpimc.parallel.team import Team
+from mpimc.particles.random import Purpose, Stream
+from mpimc.pilot.search import Chain, search_modes
+from mpimc.settings import Settings
+from mpimc.states.lookups import Groupings
+
+
+class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
+    operator: LayeredOperator
+    tuning_type, definition = FactorTuning, "factors"
+
+    def __init__(self, operator: LayeredOperator) -> None:
+        super().__init__(operator)
+        self.stack, self.starts = Stack(operator._layers, operator._space), operator._starts
+        self.symmetric = self.stack.is_symmetric
+        self.sector_name = operator._sector.name(self.starts)
+
+    def fingerprint(self) -> str:
+        """Of single-precision logarithms, so that another machine's rounding of a table does not count."""
+        parts = [np.array([self.space.sites, self.space.site_states, *map(len, self.stack.layers)])]
+        for factor in (factor for layer in self.stack.layers for factor in layer):
+            sizes = np.log(abs(factor.table) + 1e-300).astype(np.float32)
+            parts += [np.array([-1, *factor.variables]), sizes, np.sign(factor.table).astype(np.int8)]
+        return digest(parts if self.starts is None else [*parts, self.starts])
+
+    def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
+        pilot = Pilot(self.stack, settings, team)
+        if tuning is None:
+            team.each(self._require_start)
+            first = FactorTuning(ready=True) if settings.method == "paper" else pilot.outset(self.starts)
+            return replace(first, sign=self.stack.rotation.overall if self.stack.rotation else 1.0)
+        if tuning.pace:
+            return pilot.refit(tuning)
+        if not tuning.searched:
+            return search_modes(self._chain(tuning), settings, tuning, team)
+        return pilot.conclude(tuning, self.tests(tuning, None))
+
+    def _require_start(self) -> None:
+        if self.starts is None and len(self.stack.laws.counts):
+            raise InputError(
+                "the layers conserve a count, such as that of the sites in one state, "
+                "so a run must pick a sector: give the operator a start"
+            )
+
+    def _chain(self, tuning: FactorTuning) -> Chain:
+        """The walk with |A|, one step at a time."""
+        stack = self.stack
+        sampler, guide = tuning.sampler(stack).without_signs(), tuning.fitted_guide(stack)
+        parities = stack.laws.parities if self.starts is None else telling(stack.laws.parities, self.starts)
+        return Chain(
+            self.stack.graph,
+            FactorPropagator(self.stack, sampler, guide),
+            reversible=self.symmetric,
+            jump_cost=sampler.cost + 2 * guide.cost,
+            inside=None if self.starts is None else self._is_inside,
+            sector=self.operator._sector if self.operator._sector.order > 1 else None,
+            signs=stack.rotation.signs if stack.rotation else None,
+            starts=None if self.starts is None else self.space.pack(self.starts),
+            mobile=stack.is_mobile,
+            parities=parities if len(parities) else None,
+        )
+
+    def _is_inside(self, rows: np.ndarray) -> np.ndarray:
+        if self.starts is None:
+            return np.ones(len(rows), bool)
+        return self.stack.laws.agree(self.space.for_user(rows[:, : self.space.words]), self.starts)
+
+    def basis_signs(self, states: np.ndarray) -> np.ndarray:
+        return self._is_inside(states) * self.stack.signs_of(states)
+
+    def propagator(self, tuning: FactorTuning) -> Propagator:
+        sampler, guide = tuning.sampler(self.stack), tuning.fitted_guide(self.stack)
+        tests = None if tuning.controls is None else self.tests(tuning, None)
+        return FactorPropagator(self.stack, sampler, guide, tuning.power, tests, tuning.controls)
+
+    def tests(self, tuning: FactorTuning, propagator: Propagator | None) -> Tests:
+        assert tuning.test_form is not None
+        return tuning.test_form.on(self.space)
+
+    def seeds(self, tuning: FactorTuning, tests: Tests) -> Tests:
+        assert tuning.seed_form is not None
+        return tuning.seed_form.on(self.space)
+
+    def groupings(self) -> Tests:
+        """By default: more sites in state 0 than its fair share, or fewer."""
+        if self.operator.groupings is not None:
+            return super().groupings()
+        q = self.space.site_states
+        return Groupings(self._site_total(q * np.eye(q)[0] - 1))
+
+    def _site_total(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return site_total(np.tile(values, (self.space.sites, 1)), self.space)
+
+    def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
+        if self.starts is None:
+            return random_rows(self.space, first, count, stream)
+        choices = stream.uniforms(Purpose.START, first, count, 2) * len(self.starts)
+        return self.space.pack(self.starts)[choices.astype(int)]
+
+    def expectations(self) -> Mapping[str, LocalSum]:
+        return self.operator._expectations
+
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        return contracted_space(self.stack.layers, self.space, self.starts, budget)
+
+    def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
+        states = checks.allowed_rows(self.stack, self.starts, most)
+        return states, f"{len(states)} of the allowed rows"
+
+    def checks(self, states: np.ndarray) -> Iterator[Check]:
+        yield "conservation", self._describe_laws
+        if self.space.dimension <= MOST_STATES:
+            yield (
+                "jump",
+                functools.partial(check_jump, self, states, functools.partial(checks.column, self.stack)),
+            )
+
+    def _describe_laws(self) -> str:
+        if not (laws := len(self.stack.laws.counts)):
+            return "no count is conserved"
+        counts = "1 count is" if laws == 1 else f"{laws} counts are"
+        return f"{counts} conserved, " + (
+            "so a run needs a start" if self.starts is None else "as in the start"
+        )

@@ -1,0 +1,98 @@
+"""Fits the guide by least-squares temporal differences: afterwards no term predicts a step's factor."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from mpimc.families.factors.rows import SCORE_UNIT
+from mpimc.families.factors.sampler import Guide
+from mpimc.families.factors.trail import Trail, centred, joined, own_part
+from mpimc.parallel.team import Team
+
+_DAMPING = 0.03  # A term that hardly changes in a step, such as the sign of the order, is hardly fixed by it.
+_PRIOR_STEPS = 4.0  # as if so many steps had shown each term to be right, which holds it still on rare states
+_MOST_RIDGE = 100.0  # times a term's information
+_ITERATIONS = 6
+
+
+def refit_guide(
+    guide: Guide, trail: Trail, sizes: np.ndarray, labels: np.ndarray, pace: float, team: Team
+) -> tuple[Guide, Trail]:
+    """Collective. A better guide, and the trail's factors under it.
+
+    `sizes` are the features' mean squares, and `labels` say which terms are alike.
+    """
+    if guide.space.functions["guide"] is not None:
+        guide, trail = _with_better_strength(guide, trail, pace)
+    own, kinds = own_part(team, trail.logs.shape[1]), labels.max() + 1
+    gains, lives = trail.gains[:, own], np.isfinite(trail.logs[:, own])
+    parents, arrivals = (
+        states[:, own].reshape(-1, guide.space.words) for states in (trail.parents, trail.arrivals)
+    )
+
+    def against_terms(values: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
+        states = trail.parents[steps, own].reshape(-1, guide.space.words)
+        return team.sum(guide.gradient(states, values[steps].reshape(-1))) * SCORE_UNIT
+
+    def effect(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On ln g of each parent, and on each step's ln(factor)."""
+        extra = guide.with_parameters(change, 0.0)
+        before = extra(parents).reshape(gains.shape)
+        return before, (extra(arrivals).reshape(gains.shape) - before) * lives
+
+    # The unknowns are a step for each kind of term, and then a further one for each term.
+    def by_unknown(values: np.ndarray) -> np.ndarray:
+        return np.r_[np.bincount(labels, values), values]
+
+    def by_term(unknowns: np.ndarray) -> np.ndarray:
+        return unknowns[labels] + unknowns[kinds:]
+
+    pairs, information = guide.terms.pairs, against_terms(np.ones(gains.shape))
+    information[: len(pairs.rows)] = (
+        trail.logs.size * np.repeat(sizes, np.diff(pairs.ends)) * sizes[pairs.rows // 2]
+    )
+    halves = [against_terms(gains, slice(first, None, 2)) for first in (0, 1)]
+    noise = _noise_over_signal(halves, information + _PRIOR_STEPS, labels)
+    ridge = _PRIOR_STEPS + np.r_[np.zeros(kinds), noise * information]
+    scale = (by_unknown(information) + ridge) ** -0.5
+
+    def response(direction: np.ndarray) -> np.ndarray:
+        before, change = effect(by_term(scale * direction))
+        return scale * (
+            by_unknown(against_terms(centred(_DAMPING * before - change))) + ridge * scale * direction
+        )
+
+    step = pace * by_term(scale * _solved(response, scale * by_unknown(halves[0] + halves[1])))
+    better = guide.with_parameters(guide.parameters + step, guide.strength)
+    return better, trail._replace(logs=trail.logs + joined(team, effect(step)[1], 1))
+
+
+def _noise_over_signal(halves: list[np.ndarray], information: np.ndarray, labels: np.ndarray) -> float:
+    """In what like terms' scores differ by. Two halves of the sample share the signal, and not the noise."""
+    first, second = (
+        (half - information * (np.bincount(labels, half) / np.bincount(labels, information))[labels])
+        / information**0.5
+        for half in halves
+    )
+    noise, signal = ((first - second) ** 2).sum(), 4 * (first * second).sum()
+    return noise / signal if noise < _MOST_RIDGE * signal else _MOST_RIDGE
+
+
+def _with_better_strength(guide: Guide, trail: Trail, pace: float) -> tuple[Guide, Trail]:
+    """The same fit for one term, the user's own guide."""
+    before, after = (
+        guide.space.evaluate("guide", states.reshape(trail.logs.size, -1))[0].reshape(trail.logs.shape)
+        for states in (trail.parents, trail.arrivals)
+    )
+    change, before = (after - before) * np.isfinite(trail.logs), centred(before)
+    response = (before * (_DAMPING * before - change)).sum() + _PRIOR_STEPS * np.ptp(after) ** 2
+    step = float(pace * (before * trail.gains).sum() / response) if response > 0 else 0.0
+    better = guide.with_parameters(guide.parameters, guide.strength + step)
+    return better, trail._replace(logs=trail.logs + step * change)
+
+
+def _solved(product: Callable[[np.ndarray], np.ndarray], target: np.ndarray) -> np.ndarray:
+    """A few steps of GMRES. They settle the terms that matter most, and leave the others' noise alone."""
+    matrix = LinearOperator((len(target),) * 2, product, dtype=float)
+    return gmres(matrix, target, rtol=0.02, restart=_ITERATIONS, maxiter=1)[0]
