@@ -10,7 +10,8 @@ import scipy.sparse
 import mpimc
 from mpimc.models.files import operator_of
 
-BITS = 18
+BITS, FEWER_BITS = 17, 15  # the second without symmetry, where the exact answer is dearer
+ROOM = 512  # max_entries: with so many, the pilot does not list these spaces whole
 Problem = tuple[object, int]
 
 
@@ -72,7 +73,7 @@ def _transverse_magnet(
         return BITS + 1
 
     return mpimc.SparseOperator(
-        dimension=2**BITS, column=column, max_entries=BITS + 1, which="lowest", symmetric=True
+        dimension=2**BITS, column=column, max_entries=ROOM, which="lowest", symmetric=True
     )
 
 
@@ -94,7 +95,7 @@ def spin_glass(random: np.random.Generator) -> Problem:
 
 
 def paramagnet(random: np.random.Generator) -> Problem:
-    """A ring whose vectors no core holds. Its third and fourth levels are degenerate."""
+    """A ring whose vectors no core holds. Most of its levels are degenerate."""
     couplings = random.choice([-1, 1]) * (np.eye(BITS, k=1) + np.eye(BITS, k=BITS - 1))
     return _transverse_magnet(couplings, np.zeros(BITS), random.uniform(1.2, 2.5)), int(random.integers(1, 5))
 
@@ -112,14 +113,14 @@ def first_order(random: np.random.Generator) -> Problem:
         return BITS + 1
 
     operator = mpimc.SparseOperator(
-        dimension=2**BITS, column=column, max_entries=BITS + 1, which="lowest", symmetric=True
+        dimension=2**BITS, column=column, max_entries=ROOM, which="lowest", symmetric=True
     )
     return operator, int(random.integers(1, 3))
 
 
 def frustrated(random: np.random.Generator) -> Problem:
-    """An XXZ ring of 20 spins with second neighbours, in the plain basis, where its signs must cancel."""
-    sites, second, anisotropy = 20, random.uniform(0, 0.5), random.uniform(1, 3)
+    """An XXZ ring of 18 spins with second neighbours, in the plain basis, where its signs must cancel."""
+    sites, second, anisotropy = 18, random.uniform(0, 0.5), random.uniform(1, 3)
 
     def column(state, rows, values):
         count, energy = 1, 0.0
@@ -135,19 +136,19 @@ def frustrated(random: np.random.Generator) -> Problem:
         return count
 
     operator = mpimc.SparseOperator(
-        dimension=2**sites, start=2**10 - 1, column=column, max_entries=41, which="lowest", symmetric=True
+        dimension=2**sites, start=2**9 - 1, column=column, max_entries=ROOM, which="lowest", symmetric=True
     )
     return operator, int(random.integers(1, 4))
 
 
 def epidemic(random: np.random.Generator) -> Problem:
     """The generator of an infection on a random graph, less the state in which it has died out."""
-    contacts = np.triu(random.random((BITS, BITS)) < 0.3, 1) | np.eye(BITS, k=1, dtype=bool)
-    neighbours, infection = (contacts | contacts.T) @ (1 << np.arange(BITS)), random.uniform(0.25, 1)
+    contacts = np.triu(random.random((FEWER_BITS, FEWER_BITS)) < 0.3, 1) | np.eye(FEWER_BITS, k=1, dtype=bool)
+    neighbours, infection = (contacts | contacts.T) @ (1 << np.arange(FEWER_BITS)), random.uniform(0.25, 1)
 
     def column(state, rows, values):
         count, total = 1, 0.0
-        for site in range(BITS):
+        for site in range(FEWER_BITS):
             rate, sick = 1.0, state & neighbours[site]
             if not state >> site & 1:
                 rate = 0.0
@@ -161,7 +162,7 @@ def epidemic(random: np.random.Generator) -> Problem:
         return count
 
     operator = mpimc.SparseOperator(
-        dimension=2**BITS, start=2**BITS - 1, column=column, max_entries=BITS + 1, which="highest"
+        dimension=2**FEWER_BITS, start=2**FEWER_BITS - 1, column=column, max_entries=ROOM, which="highest"
     )
     return operator, int(random.integers(1, 3))
 
@@ -169,19 +170,19 @@ def epidemic(random: np.random.Generator) -> Problem:
 def exclusion(random: np.random.Generator) -> Problem:
     """Particles that hop along an open chain, with the generator tilted to count their current."""
     rates, back, tilt = (
-        random.uniform(0.6, 1.4, BITS + 1),
+        random.uniform(0.6, 1.4, FEWER_BITS + 1),
         random.uniform(0, 0.8),
         np.exp(random.uniform(-0.05, 0.05)),
     )
-    rates[[0, BITS]] *= random.uniform(0.2, 1, 2)
+    rates[[0, FEWER_BITS]] *= random.uniform(0.2, 1, 2)
 
     def column(state, rows, values):
         count, total, padded = 1, 0.0, state << 1 | 1  # a full reservoir, the sites, and an empty one
-        for bond in range(BITS + 1):
+        for bond in range(FEWER_BITS + 1):
             pair = padded >> bond & 3
-            if pair == 1 or (pair == 2 and 0 < bond < BITS):
+            if pair == 1 or (pair == 2 and 0 < bond < FEWER_BITS):
                 rate = rates[bond] * (1.0 if pair == 1 else back)
-                rows[count] = (padded ^ 3 << bond) >> 1 & 2**BITS - 1
+                rows[count] = (padded ^ 3 << bond) >> 1 & 2**FEWER_BITS - 1
                 values[count], total = rate * (tilt if pair == 1 else 1 / tilt), total + rate
                 count += 1
         rows[0], values[0] = state, -total
@@ -190,7 +191,7 @@ def exclusion(random: np.random.Generator) -> Problem:
     # The user's own test sees only the total, and must not hide the other modes.
     tests = (lambda state: state % 7) if random.random() < 0.5 else None
     operator = mpimc.SparseOperator(
-        dimension=2**BITS, column=column, max_entries=BITS + 2, which="highest", tests=tests
+        dimension=2**FEWER_BITS, column=column, max_entries=ROOM, which="highest", tests=tests
     )
     return operator, int(random.integers(1, 3))
 

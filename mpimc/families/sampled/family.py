@@ -23,7 +23,7 @@ from mpimc.settings import Settings
 from mpimc.states.lookups import CoreForm
 
 # Draws from one state: to rank it, to find where it leads, and at most. Then those of one stage in all.
-_FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS, _STAGE_DRAWS = 32, 64, 16_384, 4_000_000
+_FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS, _STAGE_DRAWS = 32, 64, 16_384, 2_000_000
 _ELEMENT_WORK = 50  # in multiply-adds
 
 
@@ -55,7 +55,7 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
             self.operator, draws, Stream(settings.seed or 0, 2 * MAX_RUNS - 1, tuning.stage if tuning else 0)
         )
         # Signs cancel only where particles meet, so a core cannot be much larger than the population.
-        whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), _STAGE_DRAWS // _LISTING_DRAWS // 2)
+        whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), _STAGE_DRAWS // _LISTING_DRAWS)
         return team.on_root(lambda: Pilot(self, columns, settings, whole_states, exact=False).advance(tuning))
 
     def propagator(self, tuning: SearchedTuning) -> SampledPropagator:

@@ -26,7 +26,10 @@ from mpimc.states.lookups import CoreForm
 
 SMALLEST_CORE, LARGEST_CORE = 2048, 32_768
 MOST_ENTRIES = 4_000_000  # of a core
-_LISTED_ENTRIES = 60_000_000  # in one stage of the search for wells
+_SEARCH_ENTRIES, _FULL_EFFORT = (
+    3000,
+    20_000,
+)  # what a stage of the search lists for each particle, up to so many
 _UNIT_STEP = 32  # bits: a matrix of ordinary size keeps the unit 1
 _SEEDING_ROUNDS, _GROWING_ROUNDS = 12, 4
 _SETTLED = 0.05  # the share of newcomers at which choosing a core again no longer pays
@@ -50,6 +53,7 @@ class Pilot:
         self.family, self.columns, self.settings = family, columns, settings
         self.whole_states, self.exact, self.seed = whole_states, exact, settings.seed
         self.wanted, self.count = settings.eigenpairs, settings.eigenpairs + outcome.SPARE_PAIRS
+        self.search_entries = _SEARCH_ENTRIES * min(settings.particles, _FULL_EFFORT)
         self.core_size = int(np.clip(settings.particles // 3, SMALLEST_CORE, LARGEST_CORE))
 
     def advance(self, tuning: SearchedTuning | None) -> SearchedTuning:
@@ -97,7 +101,7 @@ class Pilot:
         if is_whole and not is_paper:
             return replace(tuning, task=Task.SOLVE_WHOLE, core=states.copy())
 
-        found = wells.survey(columns, unit, _LISTED_ENTRIES // self._entries(near), self._stream(tuning))
+        found = wells.survey(columns, unit, self.search_entries // self._entries(near), self._stream(tuning))
         core = Core(
             columns, wells.distinct(np.r_[found.deep, states[:DENSE_DIMENSION]])[:DENSE_DIMENSION], unit
         )
@@ -127,7 +131,9 @@ class Pilot:
         space, founders = self.family.space, tuning.start_states
         guide = None if space.functions["guide"] is None else user_guide(space, 1.0, founders).form
         walkers = wells.WALKERS * len(founders)
-        affordable = _LISTED_ENTRIES // (walkers * (self._entries(self._core(tuning)) if self.exact else 1))
+        affordable = self.search_entries // (
+            walkers * (self._entries(self._core(tuning)) if self.exact else 1)
+        )
         steps, propagator = (
             wells.steps_for(space.bits, affordable),
             self.family.propagator(replace(tuning, guide=guide)),
