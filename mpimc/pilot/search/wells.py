@@ -19,6 +19,7 @@ _RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4,
 _WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the probes together, and of one
 _CHECKS = 12  # the first half lets a probe settle, and the second measures its rate
 _SAMPLE = 4096
+_CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a start presumably never leads
 _MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
 
 
@@ -58,7 +59,9 @@ def wells_beside(
         # Fisher's discriminant between each probe, as it is now, and the sample.
         centres = np.array([features(probe.states) @ probe.weights for probe in probes])
         directions = ((centres - mean) @ white @ white.T).astype(np.float32)
-        edges = (directions @ familiar).max(axis=1)
+        scores = directions @ familiar
+        edges, distances = scores.max(axis=1), np.einsum("pf,pf->p", directions, centres - mean)
+        breaks_constraint = distances > _CONSTRAINED * scores.std(axis=1)
         _advance(walk, probes, lag)
         for probe, direction, edge in zip(probes, directions, edges, strict=True):
             probe.whole_growths.append(probe.growths[-1])
@@ -68,6 +71,11 @@ def wells_beside(
                 probe.weights, kept = reweighed(probe.weights, np.where(away, 0, -np.inf))
                 probe.growths[-1] += kept
         lost = (paths.growth - 2 * limit) * lag - 2
+        probes = [
+            p
+            for p, breaks in zip(probes, breaks_constraint, strict=True)
+            if p.reachable or not (check and breaks)
+        ]
         probes = [p for p in probes if p.weights.any() and (check < 2 or max(p.growths[-2:]) > lost)]
     wells = []
     for probe in probes:
