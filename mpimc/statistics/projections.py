@@ -60,7 +60,10 @@ def project(
     gaps = pencil.values - pencil.values[:, None]
     resolved = found.values != found.values[:, None]
     admixtures = np.divide(
-        pencil.influences(P, Q), gaps, out=np.zeros(P.shape, gaps.dtype), where=resolved & (gaps != 0)
+        pencil.influences(P, Q),
+        gaps,
+        out=np.zeros((len(P), *gaps.shape), gaps.dtype),
+        where=resolved & (gaps != 0),
     )
     left_out = total - sums - total @ admixtures
     values = _normalised(total, total)[:, columns]

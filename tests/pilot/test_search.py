@@ -139,8 +139,8 @@ def test_a_sector_has_the_eigenvalue_of_its_own_momentum_and_not_of_the_opposite
     sector = linalg.null_space(moved - symmetry.eigenvalue * np.eye(len(moved)))
     exact = max(np.linalg.eigvals(sector.conj().T @ problem.matrix @ sector), key=abs)
     found = problem.fresh_seeds_give(problem.search(1))[0]
-    assert steps == 4 or abs(exact.imag) > 0.1
-    assert abs(found - exact) < 0.03 or (steps == 4 and abs(found - exact.conjugate()) < 0.03)
+    assert steps == 4 or abs(exact.imag) > 0.04
+    assert abs(found - exact) < 0.02 or (steps == 4 and abs(found - exact.conjugate()) < 0.02)
 
 
 def starts_apart(tuning, problem, part):
