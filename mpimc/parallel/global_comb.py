@@ -64,6 +64,9 @@ def _rebalance(population: Population, reach: np.ndarray, first: int, total: int
     team, particles, survivors = population.team, population.particles, population.spare
     particles.swap(survivors)
     edges = population.allot(total)
+    if team.size == 1:  # the bookkeeping below would take a tenth of a small population's iteration
+        comb.expand(particles.layout, survivors.flat, reach, 0, total, 0, particles.flat)
+        return
     spans = np.clip(edges, first, reach[-1] if len(reach) else first)
     starts = np.searchsorted(reach, spans[:-1], side="right")
     ends = np.where(spans[1:] > spans[:-1], np.searchsorted(reach, spans[1:]) + 1, starts)

@@ -6,7 +6,7 @@ from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.bits import U64
 from mpimc.particles.rows import Particles, in_state_order
-from mpimc.particles.sort import count_below, merge_lists, sort_and_merge
+from mpimc.particles.sort import count_below, merge_lists, sort_and_merge, to_fixed_point
 
 FIXED_POINT_TOTAL = 2.0**61
 SAMPLES_PER_RANK = 256
@@ -26,6 +26,13 @@ def sample_sort(population: Population, norms: np.ndarray) -> None:
         choose = _splitters_from_pool if team.size <= MOST_POOLING_RANKS else _splitters_in_two_levels
         splitters = choose(_samples(particles, team.rank), population)
         team.profile.count(_deliver(particles, spare, bits, splitters, team))
+
+
+def leave_unsorted(population: Population, norms: np.ndarray) -> None:
+    """In place of sample_sort: the same integer weights, with every particle where it was."""
+    particles = population.particles
+    population.team.profile.enter("sort", len(particles))
+    to_fixed_point(particles.layout, particles.flat, len(particles), FIXED_POINT_TOTAL / norms)
 
 
 def _deliver(particles: Particles, spare: Particles, bits: int, splitters: np.ndarray, team: Team) -> int:

@@ -23,15 +23,15 @@ LANES, PARTS = ALIGNMENT, 4
 Lanes = Any  # in annotations
 
 
-class _LanesType(types.Type):
+class LanesType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype}, {width})")
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _LanesType) -> None:
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
         number = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(number, lanes.width))
 
@@ -44,8 +44,8 @@ def new_rows(*shape: int) -> np.ndarray:
     return buffer[first : first + size].view(np.float32).reshape(*shape, LANES)
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: _LanesType) -> Any:
-    if isinstance(given, _LanesType):
+def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: LanesType) -> Any:
+    if isinstance(given, LanesType):
         return value
     empty, number = (
         context.get_value_type(lanes)(ir.Undefined),
@@ -62,19 +62,19 @@ def accessors(width: int) -> tuple[Any, Any]:
         start = builder.gep(
             context.make_array(kind)(context, builder, array).data, [builder.mul(n, n.type(width))]
         )
-        return builder.bitcast(start, context.get_value_type(_LanesType(kind.dtype, width)).as_pointer())
+        return builder.bitcast(start, context.get_value_type(LanesType(kind.dtype, width)).as_pointer())
 
     @intrinsic
     def load(_: Any, array: Any, n: Any) -> Any:
         def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
             return builder.load(address(context, builder, array, *args), align=4)
 
-        return _LanesType(array.dtype, width)(array, types.int64), build
+        return LanesType(array.dtype, width)(array, types.int64), build
 
     @intrinsic
     def store(_: Any, array: Any, n: Any, value: Any) -> Any:
         def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-            lanes = _spread(context, builder, args[2], value, _LanesType(array.dtype, width))
+            lanes = _spread(context, builder, args[2], value, LanesType(array.dtype, width))
             builder.store(lanes, address(context, builder, array, args[0], args[1]), align=4)
 
         return types.void(array, types.int64, value), build
@@ -89,7 +89,7 @@ load_part, store_part = accessors(LANES // PARTS)
 @intrinsic
 def gather(_: Any, table: Any, first: Any, index: Any) -> Any:
     """table[first + index] in each lane. Plain loads beat the gather instruction of many processors."""
-    lanes = _LanesType(table.dtype, index.width)
+    lanes = LanesType(table.dtype, index.width)
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         start = builder.gep(context.make_array(table)(context, builder, args[0]).data, [args[1]])
@@ -105,14 +105,14 @@ def gather(_: Any, table: Any, first: Any, index: Any) -> Any:
 @intrinsic
 def zeros(_: Any) -> Any:
     """A whole row, in single precision."""
-    lanes = _LanesType(types.float32, LANES)
+    lanes = LanesType(types.float32, LANES)
     return lanes(), lambda context, *_: context.get_value_type(lanes)(None)
 
 
 @intrinsic
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """In single precision."""
-    lanes = _LanesType(types.float32, condition.width)
+    lanes = LanesType(types.float32, condition.width)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(
@@ -155,7 +155,7 @@ def _conversion(instruction: str, dtype: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(args[0], context.get_value_type(signature.return_type))
 
-        return _LanesType(dtype, value.width)(value), build
+        return LanesType(dtype, value.width)(value), build
 
     return convert
 
@@ -171,15 +171,15 @@ def _define(function: Callable[..., Any], instruction: str, on_integers: str = "
     compares = not instruction.isidentifier()
 
     def result(left: Any, right: Any) -> Any:
-        lanes = left if isinstance(left, _LanesType) else right
-        if not isinstance(lanes, _LanesType):
+        lanes = left if isinstance(left, LanesType) else right
+        if not isinstance(lanes, LanesType):
             return None
-        return _LanesType(types.boolean, lanes.width) if compares else lanes
+        return LanesType(types.boolean, lanes.width) if compares else lanes
 
-    @lower_builtin(function, _LanesType, types.Any)
-    @lower_builtin(function, types.Number, _LanesType)
+    @lower_builtin(function, LanesType, types.Any)
+    @lower_builtin(function, types.Number, LanesType)
     def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = next(kind for kind in signature.args if isinstance(kind, _LanesType))
+        lanes = next(kind for kind in signature.args if isinstance(kind, LanesType))
         both = [_spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True)]
         if compares:
             return builder.fcmp_ordered(instruction, *both)

@@ -21,6 +21,7 @@ from mpimc.particles.rows import (
     fetch_ahead,
     precedes,
     same_state,
+    weight_cell,
     width,
 )
 
@@ -149,6 +150,17 @@ def _scatter(
             if column >= words and len(scales):
                 value = U64(np.int64(as_float(value) * scales[U64(column - words)]))
             target[cell(layout, row, column)] = value
+
+
+@kernel
+def to_fixed_point(layout: Layout, flat: np.ndarray, count: int, scales: np.ndarray) -> None:
+    """What sort_and_merge does to the weights, and nothing else."""
+    for n in range(count):
+        fetch_ahead(layout, flat, n)
+        for b in range(len(layout[1])):
+            flat[weight_cell(layout, n, b)] = U64(
+                np.int64(as_float(flat[weight_cell(layout, n, b)]) * scales[b])
+            )
 
 
 @inlined

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from mpimc.compiled import inlined, kernel
+from mpimc.particles import quads
 from mpimc.particles.bits import U64, as_float, as_word, exp
 from mpimc.particles.rows import Layout, weight_cell
 
@@ -70,32 +71,36 @@ def add_projections(
 
     The chunks run from row `first` to each of `ends` in turn. Column 0 of `tests` belongs to row `first`.
     """
-    k = len(layout[1])
+    k, functions = len(layout[1]), len(tests)
     start = first
     for end in ends:
-        # Four running sums at a time, in a fixed order, hide the latency of addition.
-        fours = start + (end - start) // 4 * 4
+        # Four running sums at a time, in a fixed order, fill a vector register.
+        fours = (end - start) // 4
         for b in range(k):
-            s0 = s1 = s2 = s3 = 0.0
-            for n in range(start, fours, 4):
-                s0 += abs(as_float(flat[weight_cell(layout, n, b)]))
-                s1 += abs(as_float(flat[weight_cell(layout, n + 1, b)]))
-                s2 += abs(as_float(flat[weight_cell(layout, n + 2, b)]))
-                s3 += abs(as_float(flat[weight_cell(layout, n + 3, b)]))
-            for n in range(fours, end):
-                s0 += abs(as_float(flat[weight_cell(layout, n, b)]))
-            _add(sums, b, (s0 + s1) + (s2 + s3))
-            for a in range(len(tests)):
-                u = tests[a]
-                s0 = s1 = s2 = s3 = 0.0
-                for n in range(start, fours, 4):
-                    s0 += u[U64(n - first)] * as_float(flat[weight_cell(layout, n, b)])
-                    s1 += u[U64(n - first + 1)] * as_float(flat[weight_cell(layout, n + 1, b)])
-                    s2 += u[U64(n - first + 2)] * as_float(flat[weight_cell(layout, n + 2, b)])
-                    s3 += u[U64(n - first + 3)] * as_float(flat[weight_cell(layout, n + 3, b)])
-                for n in range(fours, end):
-                    s0 += u[U64(n - first)] * as_float(flat[weight_cell(layout, n, b)])
-                _add(sums, (1 + a) * k + b, (s0 + s1) + (s2 + s3))
+            for a in range(0, max(functions, 1), 2):  # a pass serves two functions
+                second = min(a + 1, functions - 1)
+                norm = one = other = quads.zeros()
+                if functions:
+                    u, v = tests[a, start - first :], tests[second, start - first :]
+                    for n in range(fours):
+                        weights = quads.weights(layout, flat, start + 4 * n, b)
+                        norm = norm + quads.magnitudes(weights)
+                        one, other = one + quads.load(u, n) * weights, other + quads.load(v, n) * weights
+                else:
+                    for n in range(fours):
+                        norm = norm + quads.magnitudes(quads.weights(layout, flat, start + 4 * n, b))
+                for n in range(start + 4 * fours, end):
+                    weight = as_float(flat[weight_cell(layout, n, b)])
+                    norm = quads.plus_in_first(norm, abs(weight))
+                    if functions:
+                        one = quads.plus_in_first(one, tests[a, n - first] * weight)
+                        other = quads.plus_in_first(other, tests[second, n - first] * weight)
+                if a == 0:
+                    _add(sums, b, quads.total(norm))
+                if functions:
+                    _add(sums, (1 + a) * k + b, quads.total(one))
+                if second > a:
+                    _add(sums, (1 + second) * k + b, quads.total(other))
         start = end
 
 

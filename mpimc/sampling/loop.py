@@ -9,7 +9,7 @@ from mpimc.errors import RunError
 from mpimc.interface.propagator import TILE, Propagator, Tests
 from mpimc.parallel.global_comb import mix_and_comb
 from mpimc.parallel.population import Population
-from mpimc.parallel.sample_sort import sample_sort
+from mpimc.parallel.sample_sort import leave_unsorted, sample_sort
 from mpimc.particles import sums
 from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import ALIGNMENT, Particles
@@ -18,6 +18,9 @@ from mpimc.particles.rows import ALIGNMENT, Particles
 Mixer = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _LEAST_NORM = 1e-280
 _LEAST_SIGNAL = 1e-12  # of Σ|w|; dividing by less could overflow the weights
+# Merging a share of the particles removes about that share of the variance, and a sort adds a few per cent to
+# a long jump's time. In a wide space it merges nothing, yet sends every particle to another rank.
+_WORTH_MERGING, _SORT_AT_LEAST_EVERY = 0.02, 16
 
 
 class Scheme(NamedTuple):
@@ -37,13 +40,16 @@ class Step(NamedTuple):
     mixing: np.ndarray
     norms: np.ndarray
     log_scale: float
+    sorts_next: int = 1  # in how many iterations a sort is next worth its cost; 0 if this one had none
 
 
 def normalise(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
     return np.diag(1 / norms)
 
 
-def iterate(population: Population, scheme: Scheme, stream: Stream, log_scale: float) -> Step:
+def iterate(
+    population: Population, scheme: Scheme, stream: Stream, log_scale: float, sorts: bool = True
+) -> Step:
     """Collective. Ψ becomes a sample of A Ψ M / exp(log_scale), for the mixing matrix M."""
     team, vectors = population.team, population.particles.vectors
     propagator, tests, k = scheme.propagator, scheme.tests, scheme.main or vectors
@@ -70,12 +76,26 @@ def iterate(population: Population, scheme: Scheme, stream: Stream, log_scale: f
     Q = totals[k + 1 : 2 * k + 1] if both_before else totals[k + 2 :]
     arrived = _require_alive(totals, arrived)
 
-    sample_sort(population, arrived)
+    if sorts:
+        sorts_next = _merge(population, arrived, propagator)
+    else:
+        leave_unsorted(population, arrived)
+        sorts_next = 0
     mixing = scheme.mixer(P[:, :k], Q[:, :k], arrived[:k])
     # Vectors that are not mixed are divided by the first one's growth.
     rest = 1 / (Q[0, 0] if abs(Q[0, 0]) > _LEAST_SIGNAL * arrived[0] else arrived[0])
     _comb(population, arrived, mixing, rest, scheme, stream.uniforms(Purpose.COMB, 0, 1)[0])
-    return Step(P, Q, mixing, norms, log_scale)
+    return Step(P, Q, mixing, norms, log_scale, sorts_next)
+
+
+def _merge(population: Population, norms: np.ndarray, propagator: Propagator) -> int:
+    """Collective. Sorts, and returns in how many iterations that is next worth its cost."""
+    before = len(population.particles)
+    sample_sort(population, norms)
+    if propagator.needs_order:
+        return 1
+    arrivals, distinct = population.team.sum(np.array([before, len(population.particles)], np.int64))
+    return 1 if arrivals - distinct > _WORTH_MERGING * arrivals else _SORT_AT_LEAST_EVERY
 
 
 def _comb(

@@ -230,7 +230,9 @@ class Job:
         if state.window:
             scheme = scheme._replace(mixer=methods.leave_unmixed)
 
-        step = iterate(population, scheme, self._stream(number), state.log_scale)
+        sorts = state.iteration >= state.next_sort
+        step = iterate(population, scheme, self._stream(number), state.log_scale, sorts)
+        state.next_sort = max(state.next_sort, state.iteration + step.sorts_next)
 
         run.extend(plan.entries(step) | {"age": state.age, "window": state.window}, histograms)
         if self._tuning.reseeds and plan.k > 1 and not state.window:

@@ -18,6 +18,7 @@ class RunState:
     age: int = 0
     window: int = 0
     stride: int = 0
+    next_sort: int = 0
     log_scale: float = 0.0
     seed_norms: np.ndarray | None = None
     particles: dict[str, Any] | None = None

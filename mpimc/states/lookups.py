@@ -7,7 +7,8 @@ import numpy as np
 
 from mpimc.compiled import kernel
 from mpimc.errors import InputError
-from mpimc.particles.bits import U64
+from mpimc.particles.bits import U64, popcount
+from mpimc.particles.rows import Layout, cell, fetch_ahead, layout_of
 from mpimc.states.index import StateIndex
 from mpimc.states.space import StateSpace
 
@@ -105,3 +106,30 @@ class Groupings:
 def _indicate(sides: np.ndarray, indicators: np.ndarray) -> None:
     for n in range(len(sides)):
         indicators[0, n], indicators[1, n] = sides[n] > 0, sides[n] < 0
+
+
+class Majority:
+    """The groupings of sites with two states: most are in state 0, or most in state 1."""
+
+    knows_next = False
+
+    def __init__(self, sites: int) -> None:
+        excess = 2 * np.arange(sites + 1) - sites
+        self._words, self._by_ones = -(-sites // 64), np.array([excess < 0, excess > 0], float)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        indicators = np.empty((2, len(rows)))
+        _vote(
+            layout_of(self._words, rows.shape[1] - self._words), rows.reshape(-1), self._by_ones, indicators
+        )
+        return indicators
+
+
+@kernel
+def _vote(layout: Layout, flat: np.ndarray, by_ones: np.ndarray, indicators: np.ndarray) -> None:
+    for n in range(indicators.shape[1]):
+        fetch_ahead(layout, flat, n)
+        ones = 0
+        for word in range(len(layout[0])):
+            ones += popcount(flat[cell(layout, n, word)])
+        indicators[0, n], indicators[1, n] = by_ones[0, U64(ones)], by_ones[1, U64(ones)]

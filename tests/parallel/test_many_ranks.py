@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 from particle_lists import Recipe, norms_of, population_of, sort_and_comb
 
+from mpimc.interface.propagator import Jump, Propagator
 from mpimc.parallel.sample_sort import sample_sort
 from mpimc.parallel.team import Team
+from mpimc.particles.random import Stream
+from mpimc.sampling.loop import Scheme, iterate, normalise
 
 
 class ThreadTeam(Team):
@@ -99,3 +102,44 @@ def test_a_list_that_is_nearly_in_place_moves_only_between_neighbours():
     arguments = norms_of(weights), np.eye(2), recipe.count, 0.3, False
     for part in on_ranks(64, recipe.states(), weights, 48, lambda part: sort_and_comb(part, *arguments)):
         assert part.team.messages <= 4 * 3  # samples, particles, survivors and their copies
+
+
+class Standing(Propagator):
+    """The identity matrix."""
+
+    needs_order = False
+
+    def jump(self, population, stream, log_scale):
+        return Jump(0.0, population.chunk_ends())
+
+    def transitions(self, states, stream):
+        raise NotImplementedError
+
+
+class Ones:
+    knows_next = False
+
+    def __call__(self, rows):
+        return np.ones((2, len(rows)))
+
+
+def iterated(population, teeth, sorts):
+    return iterate(population, Scheme(Standing(), Ones(), normalise, teeth), Stream(1, 0, 0), 0.0, sorts)
+
+
+@pytest.mark.parametrize(("shape", "sorts_next"), [("uniform", 16), ("crowded", 1)])
+def test_sorts_are_left_out_only_where_they_merge_nothing(shape, sorts_next):
+    recipe = Recipe(48, 6400, shape, 6)
+    population = population_of(recipe.states(), np.ones((recipe.count, 2)), 48)
+    assert iterated(population, recipe.count, sorts=True).sorts_next == sorts_next
+
+
+def test_an_iteration_without_a_sort_keeps_the_weights_and_the_bits_and_talks_only_to_neighbours():
+    recipe = Recipe(48, 32 * 640, "uniform", 7)
+    states, weights = recipe.states(), np.random.default_rng(7).uniform(0.5, 1, (recipe.count, 2))
+    alone = population_of(states, weights, 48)
+    iterated(alone, recipe.count, sorts=False)
+    assert alone.particles.weights.sum(axis=0) == pytest.approx([1, 1], rel=3e-3)
+    together = on_ranks(32, states, weights, 48, lambda part: iterated(part, recipe.count, sorts=False))
+    assert np.array_equal(np.concatenate([part.particles.rows for part in together]), alone.particles.rows)
+    assert max(part.team.messages for part in together) <= 2 * 3  # survivors and their copies

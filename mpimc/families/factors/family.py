@@ -25,7 +25,7 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.search import Chain, search_modes
 from mpimc.settings import Settings
-from mpimc.states.lookups import Groupings
+from mpimc.states.lookups import Groupings, Majority
 
 
 class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
@@ -108,7 +108,8 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         """By default: more sites in state 0 than its fair share, or fewer."""
         if self.operator.groupings is not None:
             return super().groupings()
-        q = self.space.site_states
+        if (q := self.space.site_states) == 2:
+            return Majority(self.space.sites)
         return Groupings(self._site_total(q * np.eye(q)[0] - 1))
 
     def _site_total(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

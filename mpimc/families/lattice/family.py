@@ -16,7 +16,7 @@ from mpimc.interface.propagator import Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream, fill_words
 from mpimc.settings import Settings
-from mpimc.states.lookups import Groupings
+from mpimc.states.lookups import Groupings, Majority
 
 
 class LatticeFamily(Family[LatticeTuning], serves=LatticeOperator):
@@ -42,7 +42,8 @@ class LatticeFamily(Family[LatticeTuning], serves=LatticeOperator):
         """By default: more sites in state 0 than its fair share, or fewer."""
         if self.operator.groupings is not None:
             return super().groupings()
-        q = self.space.site_states
+        if (q := self.space.site_states) == 2:
+            return Majority(self.space.sites)
         return Groupings(coordinates.total_of(self.operator, q * np.eye(q)[0] - 1))
 
     def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:

@@ -38,6 +38,8 @@ class TimePropagator(Propagator):
     A - growth + level / duration, with no time step. That averages the local energy along the whole path.
     """
 
+    needs_order = False
+
     guide: Guide
 
     def __init__(
