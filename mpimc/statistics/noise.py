@@ -36,7 +36,7 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     variances = np.maximum(squares.mean(axis=0), 1e-300)
     levels, periods = np.empty((2, series.shape[1]))
     for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
-        freedom = min(_freedom(count / max(memory, 1)), len(power))
+        freedom, sloped = min(_freedom(count / max(memory, 1)), len(power)), False
         while freedom > _ROUGHEST:
             level = power[:freedom].mean()
             # The spectrum of exponential correlations has fallen by a quarter at the end of this band.
@@ -47,7 +47,9 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
             rises = (below / low > limits * (freedom * level - below) / (freedom - low)).any()
             if allowed >= freedom and not rises:
                 break
-            freedom = freedom // 2 if rises else max(allowed, freedom // 2)
+            freedom, sloped = freedom // 2 if rises else max(allowed, freedom // 2), sloped or rises
+        # A slope goes on after it has become too slight to be sure of.
+        freedom = max(freedom // 2, min(freedom, _ROUGHEST)) if sloped else freedom
         levels[n], periods[n] = power[:freedom].mean(), freedom
     excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
     events = 2 * count / excess

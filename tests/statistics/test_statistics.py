@@ -50,7 +50,7 @@ def test_the_chosen_age_has_an_error_that_covers_its_drift(bias, slower):
         sizes.append(np.hypot(errors[place], drift))
         z.append(values[place] / sizes[-1])
     assert np.abs(z).max() < 4.5 and np.sqrt(np.mean(np.square(z))) < (1.15 if slower == 1 else 1.8)
-    assert np.median(sizes) < (2 if bias == 0 else 12)
+    assert np.median(sizes) < 2 + (bias > 0) * 5 + 1.5 * bias * np.exp(-ages[-1] / 2 / slower)
 
 
 def test_the_burn_in_covers_a_transient_and_little_else():
