@@ -31,7 +31,9 @@ GENERATORS = [generator for module in MODULES for generator in module.GENERATORS
 def trial(generator, seed, population=None):
     """One problem. `z` and `reliable` have its eigenvalues, and then its expectation values."""
     name = generator.__name__
-    particles, bits, seconds = population or POPULATIONS[(seed + zlib.crc32(name.encode())) % len(POPULATIONS)]
+    particles, bits, seconds = (
+        population or POPULATIONS[(seed + zlib.crc32(name.encode())) % len(POPULATIONS)]
+    )
     operator, eigenpairs = generator(np.random.default_rng([seed, zlib.crc32(name.encode())]), bits)
     began = time.process_time()
     exact, deadline = mpimc.exact(operator, eigenpairs), []
@@ -46,12 +48,24 @@ def trial(generator, seed, population=None):
     row = {"generator": name, "seed": seed, "particles": particles, "eigenpairs": eigenpairs}
     try:
         # The loosest target: it goes on only while a check asks for more iterations.
-        found = mpimc.solve(operator, eigenpairs=eigenpairs, particles=particles, target_error=1, seed=seed, progress=stop_in_time)
+        found = mpimc.solve(
+            operator,
+            eigenpairs=eigenpairs,
+            particles=particles,
+            target_error=1,
+            seed=seed,
+            progress=stop_in_time,
+        )
     except mpimc.RunError as problem:
         return row | {"z": [0] * eigenpairs, "reliable": [False] * eigenpairs, "warnings": [str(problem)]}
-    pairs = [(found, exact, "eigenvalues")] + [(one, exact.expectations[key], "values") for key, one in found.expectations.items()]
+    pairs = [(found, exact, "eigenvalues")] + [
+        (one, exact.expectations[key], "values") for key, one in found.expectations.items()
+    ]
     with np.errstate(all="ignore"):
-        z = [_distances(getattr(a, field), getattr(b, field)) / np.hypot(a.errors, b.errors) for a, b, field in pairs]
+        z = [
+            _distances(getattr(a, field), getattr(b, field)) / np.hypot(a.errors, b.errors)
+            for a, b, field in pairs
+        ]
     return row | {
         "z": np.nan_to_num(np.concatenate(z)).tolist(),
         "reliable": np.concatenate([a.reliable & b.reliable for a, b, _ in pairs]).tolist(),
@@ -72,13 +86,26 @@ def summary(rows):
     """(problems, reliable values, wrong ones, rms z, ample problems, those all right and reliable)."""
     z = np.array([x for row in rows for x, sure in zip(row["z"], row["reliable"], strict=True) if sure])
     ample = [row for row in rows if row["particles"] >= AMPLE]
-    good = sum(all(row["reliable"][: row["eigenpairs"]]) and max(row["z"][: row["eigenpairs"]]) < WRONG for row in ample)
-    return len(rows), len(z), int((z > WRONG).sum()), float(np.sqrt(np.mean(z**2))) if len(z) else 0, len(ample), good
+    good = sum(
+        all(row["reliable"][: row["eigenpairs"]]) and max(row["z"][: row["eigenpairs"]]) < WRONG
+        for row in ample
+    )
+    return (
+        len(rows),
+        len(z),
+        int((z > WRONG).sum()),
+        float(np.sqrt(np.mean(z**2))) if len(z) else 0,
+        len(ample),
+        good,
+    )
 
 
 def print_table(rows):
     print_head(["Generator", "Problems", "Values", "Reliable", "Wrong", "rms z", "Ample: right and reliable"])
-    groups = {g.__name__ + " (kept aside)" * (g in KEPT_ASIDE): [r for r in rows if r["generator"] == g.__name__] for g in GENERATORS}
+    groups = {
+        g.__name__ + " (kept aside)" * (g in KEPT_ASIDE): [r for r in rows if r["generator"] == g.__name__]
+        for g in GENERATORS
+    }
     for name, group in (groups | {"all": rows}).items():
         if group:
             problems, reliable, wrong, rms, ample, good = summary(group)
@@ -87,13 +114,19 @@ def print_table(rows):
 
 
 def main():
-    arguments = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    arguments = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     arguments.add_argument("rows", type=Path)
     arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 0), metavar=("FIRST", "END"))
     arguments.add_argument("--only", nargs="+", metavar="GENERATOR")
     arguments.add_argument("--developing", action="store_true")
     given = arguments.parse_args()
-    chosen = [g for g in GENERATORS if g.__name__ in (given.only or [g.__name__]) and not (given.developing and g in KEPT_ASIDE)]
+    chosen = [
+        g
+        for g in GENERATORS
+        if g.__name__ in (given.only or [g.__name__]) and not (given.developing and g in KEPT_ASIDE)
+    ]
     for seed in range(*given.seeds):
         for generator in chosen:
             row = json.dumps(trial(generator, seed))

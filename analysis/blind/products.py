@@ -26,14 +26,18 @@ def classical_glass(random, bits):
 def clean_ring(random, bits):
     """An Ising ring of either parity and sign of coupling: degenerate and negative levels."""
     coupling = random.choice([-1, 1]) * random.uniform(0.3, 0.6)
-    return mpimc.model("ising2d", size=bits + int(random.integers(2)), coupling=coupling), int(random.integers(2, 5))
+    return mpimc.model("ising2d", size=bits + int(random.integers(2)), coupling=coupling), int(
+        random.integers(2, 5)
+    )
 
 
 def first_order_layer(random, bits):
     """The Blume-Capel model near its line of first-order transitions."""
     coupling = random.uniform(1.6, 2.2)
     field = coupling * random.uniform(1.93, 2.02)
-    operator = mpimc.model("blume-capel", size=int(bits / np.log2(3)) + 1, coupling=coupling, crystal_field=field)
+    operator = mpimc.model(
+        "blume-capel", size=int(bits / np.log2(3)) + 1, coupling=coupling, crystal_field=field
+    )
     return operator, int(random.integers(1, 4))
 
 
@@ -62,7 +66,10 @@ def random_bricks(random, bits):
 
     def row(first):
         gates = (np.exp(random.normal(0, 0.5, (4, 4))) + memory * np.eye(4) for _ in range(sites // 2))
-        return [(pair, pair, gate.reshape(2, 2, 2, 2)) for pair, gate in zip(ring(sites)[first::2], gates, strict=True)]
+        return [
+            (pair, pair, gate.reshape(2, 2, 2, 2))
+            for pair, gate in zip(ring(sites)[first::2], gates, strict=True)
+        ]
 
     return mpimc.FactorOperator(sites=sites, layers=[row(0), row(1)]), int(random.integers(1, 3))
 

@@ -27,7 +27,9 @@ def quantum_glass(random, bits):
     """Frustrated couplings on a random graph, in transverse and weak longitudinal fields."""
     transverse, bonds = random.uniform(0.8, 2.5), random_graph(random, bits, bits // 2)
     terms = [(bond, random.normal() * np.kron(Z, Z)) for bond in bonds]
-    terms += [((x,), -transverse * random.uniform(0.7, 1.3) * X + random.normal(0, 0.1) * Z) for x in range(bits)]
+    terms += [
+        ((x,), -transverse * random.uniform(0.7, 1.3) * X + random.normal(0, 0.1) * Z) for x in range(bits)
+    ]
     return mpimc.TermOperator(sites=bits, terms=terms), int(random.integers(1, 4))
 
 
@@ -88,7 +90,9 @@ def bosons(random, bits):
     terms = [(pair, hop) for pair in random_graph(random, sites, 2)]
     terms += [((x,), np.diag([0, 0, repulsion] + random.normal(0, 0.3) * np.arange(3))) for x in range(sites)]
     measured = {"pairs": [((x,), np.diag([0, 0, 1.0])) for x in range(sites)]}
-    operator = mpimc.TermOperator(sites=sites, site_states=3, terms=terms, start=[1] * sites, expectations=measured)
+    operator = mpimc.TermOperator(
+        sites=sites, site_states=3, terms=terms, start=[1] * sites, expectations=measured
+    )
     return operator, int(random.integers(1, 3))
 
 

@@ -27,7 +27,7 @@ class Noise(NamedTuple):
 
 def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     """Columns are series. `memories` is the length that is known to hold one independent sample at most."""
-    from scipy.special import fdtri, stdtrit  # slow to import, and `mpimc --help` need not wait
+    from scipy.special import stdtrit  # slow to import, and `mpimc --help` need not wait
 
     count, centred = len(series), series - series.mean(axis=0)
     sizes = abs(centred).max(axis=0)
@@ -36,26 +36,33 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     variances = np.maximum(squares.mean(axis=0), 1e-300)
     levels, periods = np.empty((2, series.shape[1]))
     for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
-        freedom, sloped = min(_freedom(count / max(memory, 1)), len(power)), False
-        while freedom > _ROUGHEST:
-            level = power[:freedom].mean()
-            # The spectrum of exponential correlations has fallen by a quarter at the end of this band.
-            allowed = _freedom(count / max(3 * level / variances[n], 1))
-            low = np.unique(np.maximum(freedom // _LOW_BANDS, 1))
-            below = np.cumsum(power)[low - 1]
-            limits = fdtri(low, freedom - low, 1 - _SLOPE_BY_CHANCE / len(low))
-            rises = (below / low > limits * (freedom * level - below) / (freedom - low)).any()
-            if allowed >= freedom and not rises:
-                break
-            freedom, sloped = freedom // 2 if rises else max(allowed, freedom // 2), sloped or rises
-        # A slope goes on after it has become too slight to be sure of.
-        freedom = max(freedom // 2, min(freedom, _ROUGHEST)) if sloped else freedom
+        freedom = _flat_band(power / variances[n], count, memory)
         levels[n], periods[n] = power[:freedom].mean(), freedom
     excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
     events = 2 * count / excess
     freedoms = np.maximum(1 / (1 / periods + 1 / events), _ROUGHEST)
     widening = stdtrit(freedoms, _TAIL) / stdtrit(np.inf, _TAIL)
     return Noise(sizes * np.sqrt(levels / count) * widening, periods, events)
+
+
+def _flat_band(power: np.ndarray, count: int, memory: float) -> int:
+    """How many of the first powers, which are over the series' variance, estimate that at frequency 0."""
+    from scipy.special import fdtri
+
+    band = min(_freedom(count / max(memory, 1)), len(power))
+    # Exponential correlations make one sample of so many iterations, and their spectrum falls beyond that.
+    while band > max(allowed := _freedom(count / max(2 * power[:band].mean(), 1)), _ROUGHEST):
+        band = max(allowed, band // 2)
+    sloped = False
+    while band > _ROUGHEST:
+        low, running = np.unique(np.maximum(band // _LOW_BANDS, 1)), np.cumsum(power[:band])
+        limits = fdtri(low, band - low, 1 - _SLOPE_BY_CHANCE / len(low))
+        if not (running[low - 1] / low > limits * (running[-1] - running[low - 1]) / (band - low)).any():
+            return (
+                band // 2 if sloped else band
+            )  # a slope goes on after it has become too slight to be sure of
+        band, sloped = band // 2, True
+    return band
 
 
 def _freedom(samples: float) -> int:

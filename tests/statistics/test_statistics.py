@@ -28,7 +28,8 @@ def test_the_error_of_a_correlated_mean_is_calibrated_and_its_tails_are_normal(m
 
 
 def test_a_slow_drift_under_fast_noise_widens_the_error():
-    fast, slow = correlated((2000, 500), 0.0, 1), 0.03 * correlated((3000, 500), 0.99, 2)[1000:]
+    """The run lasts 60 times the drift's memory. In a third of that, it can go unseen."""
+    fast, slow = correlated((6000, 400), 0.0, 1), 0.03 * correlated((7000, 400), 0.99, 2)[1000:]
     z = (fast + slow).mean(axis=0) / noise_of_mean(fast + slow, 1).errors
     assert z.std() < 1.25  # taking the iterations as independent gives 3
 
