@@ -11,9 +11,11 @@ from mpimc.families.terms.conservation import Reach, conserved_parities, totals
 from mpimc.families.terms.exact import term_space
 from mpimc.families.terms.folding import FoldedSum
 from mpimc.families.terms.hops import can_walk
+from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.operator import TermOperator
 from mpimc.families.terms.pieces import Piece, adjoint, merged
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
+from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
 from mpimc.families.terms.sparse import as_sparse
 from mpimc.families.terms.symmetries import vectors_near
@@ -25,7 +27,9 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
 from mpimc.states.index import reach
+from mpimc.states.orbits import Orbits
 
+_CHECKED_STATES = 4096
 _RANDOM_STARTS = 64  # where there is no start; they reach each value of a few conserved parities
 
 
@@ -130,7 +134,17 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return family_of(
                 as_sparse(self.rotated, self.operator._space.pack(self.start_digits()), self.which)
             )
-        return family_of(as_sparse(self._folded, self._sector_starts, self.which))
+        walked = WalkedSum(self._folded, self._mirror)
+        return family_of(as_sparse(walked, walked.names_of(self._sector_starts), self.which))
+
+    @functools.cached_property
+    def _mirror(self) -> Orbits | None:
+        operator = self.operator
+        return (
+            None
+            if operator._sector.is_real
+            else mirror_of(operator._tables, operator._sector, operator._conserved)
+        )
 
     @functools.cached_property
     def _sector_starts(self) -> np.ndarray:
@@ -149,8 +163,6 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def _require_sector(self, settings: Settings) -> None:
         if len(self._sector_starts) and settings.method == "paper":
             raise InputError("the paper method takes no symmetries; leave out --method paper")
-        if self._walk is None and not self.operator._sector.is_real:
-            raise InputError("where signs remain, only `exact` takes a complex eigenvalue of a symmetry")
 
     def tune(self, settings: Settings, tuning: TermTuning | None, team: Team) -> TermTuning:
         self._require_start()
@@ -186,7 +198,15 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return self._sparse.random_states(first, count, stream)
 
     def expectations(self) -> Mapping[str, LocalSum]:
-        return self.operator._expectations
+        return self._expectations
+
+    @functools.cached_property
+    def _expectations(self) -> Mapping[str, LocalSum]:
+        """In the basis of the particles."""
+        given, orbits = self.operator._expectations, self.operator._orbits
+        if not given or orbits.sector.order == 1 or self._walk is not None:
+            return given
+        return {name: WalkedSum(FoldedSum(tables, orbits), self._mirror) for name, tables in given.items()}
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         operator = self.operator
@@ -203,6 +223,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             states[:most],
             f"{scope} states that the start reaches",
         )
+
+    def _check_sparse_jump(self) -> str:
+        return dict(self._sparse.checks(self._sparse.states_to_check(_CHECKED_STATES)[0]))["jump"]()
 
     def _describe_sector(self) -> str:
         example = "".join(map(str, self.operator._space.for_user(self._sector_starts)[0, :40]))
@@ -222,9 +245,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         yield "conserved", lambda: checks.conserved(len(operator._conserved), operator._starts is not None)
         if (walk := self._walk) is not None:
             yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
-        elif self._folded.dtype is float:
+        elif self.dtype is float:
             yield (
                 "walk",
                 lambda: "none in continuous time; a run takes the sparse jump, which lets signs cancel",
             )
-            yield "jump", dict(self._sparse.checks(states))["jump"]
+            yield "jump", self._check_sparse_jump

@@ -1,7 +1,7 @@
 """A sum of terms in the basis of a sector, so that particles on one orbit meet, and their signs cancel."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from mpimc.families.sparse.operator import BATCH_ENTRIES, Columns
 from mpimc.families.terms.symmetries import commutes
 from mpimc.families.terms.tables import TermTables
 from mpimc.states.orbits import Orbits
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # columns, rows and values, in any order
 
 
 class FoldedSum:
@@ -37,13 +39,20 @@ class FoldedSum:
         return 1 + self._copies * (self.tables.max_entries - 1)
 
     def columns(self, states: np.ndarray) -> Iterator[Columns]:
-        """Each begins with an entry on the diagonal. Entries on orbits that have no vector are 0."""
+        """An entry that leads to an orbit with no vector may be listed, as 0."""
         if self._copies == 1:
             yield from self._columns_from(0, states)
             return
         step = BATCH_ENTRIES // self.tables.max_entries + 1
         for first in range(0, len(states), step):
-            yield self._mean_columns(states[first : first + step])._replace(first=first)
+            some = states[first : first + step]
+            yield gathered(some, self.entries(some), self.dtype)._replace(first=first)
+
+    def entries(self, states: np.ndarray) -> Iterator[Entries]:
+        for element in range(self._copies):
+            for first, ends, rows, values in self._columns_from(element, states):
+                columns = first + np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+                yield columns, rows, values / self._copies
 
     def _columns_from(self, element: int, states: np.ndarray) -> Iterator[Columns]:
         """Those of g⁻¹ A g, for one element g."""
@@ -61,17 +70,16 @@ class FoldedSum:
             amplitudes *= np.repeat(scales[first : first + len(ends)], np.diff(ends, prepend=0))
             yield Columns(first, ends, rows, values * amplitudes)
 
-    def _mean_columns(self, states: np.ndarray) -> Columns:
-        diagonal: np.ndarray = np.zeros(len(states), self.dtype)
-        parts = []
-        for element in range(self._copies):
-            for first, ends, rows, values in self._columns_from(element, states):
-                begins = np.r_[0, ends[:-1]]
-                diagonal[first : first + len(ends)] += values[begins]
-                parents = first + np.repeat(np.arange(len(ends)), ends - begins)
-                parts.append([np.delete(array, begins, axis=0) for array in (parents, rows, values)])
-        parents, rows, values = map(
-            np.concatenate, zip([np.arange(len(states)), states, diagonal], *parts, strict=True)
-        )
-        order = np.argsort(parents, kind="stable")
-        return Columns(0, np.cumsum(np.bincount(parents)), rows[order], values[order] / self._copies)
+
+def gathered(states: np.ndarray, parts: Iterable[Entries], dtype: type) -> Columns:
+    """The states' columns, each with its whole diagonal first, and no other entry that is 0."""
+    diagonal: np.ndarray = np.zeros(len(states), dtype)
+    kept = [(np.arange(len(states)), states, diagonal)]
+    for columns, rows, values in parts:
+        stays = (rows == states[columns]).all(axis=1)
+        np.add.at(diagonal, columns[stays], values[stays])
+        leaves = np.flatnonzero(~stays & (values != 0))
+        kept.append((columns[leaves], rows[leaves], values[leaves]))
+    columns, rows, values = map(np.concatenate, zip(*kept, strict=True))
+    order = np.argsort(columns, kind="stable")
+    return Columns(0, np.cumsum(np.bincount(columns)), rows[order], values[order])

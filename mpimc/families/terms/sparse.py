@@ -7,6 +7,7 @@ import numpy as np
 
 from mpimc.families.sparse.operator import Columns, SparseOperator
 from mpimc.families.terms.folding import FoldedSum
+from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.tables import TermTables
 from mpimc.states.space import IndexSpace, SiteSpace, UserFunction
 
@@ -30,7 +31,7 @@ class TermColumns(SparseOperator):
         return self.column(states)
 
 
-def as_sparse(tables: TermTables | FoldedSum, starts: np.ndarray, which: str) -> TermColumns:
+def as_sparse(tables: TermTables | FoldedSum | WalkedSum, starts: np.ndarray, which: str) -> TermColumns:
     space = _NumberedSites(tables.space)
     operator = TermColumns(
         dimension=space.dimension,

@@ -15,6 +15,7 @@ _MOST_DIGITS = 2**25  # of the rows of their columns
 _RARE = 1 / 4  # an element that random states meet less often than this gets a state of its own
 _ROUNDING = 1e-11  # of the largest element
 _SCATTERING_STEPS = 100
+_STARTS = 256  # in case orbits with no vector cut the sector into parts
 _NEAR_STATES = 4096  # among which a sector that is not empty is sure to have a vector
 
 
@@ -25,7 +26,7 @@ def vectors_near(tables: TermTables, orbits: Orbits, starts: np.ndarray) -> np.n
         return (orbits.fold(batch.rows)[0] for batch in tables.columns(states))
 
     near, _ = reach(orbits.fold(starts)[0], neighbours, _NEAR_STATES)
-    return nonempty(near[orbits.fold(near)[1] != 0])[: len(starts)]
+    return nonempty(near[orbits.fold(near)[1] != 0])[: max(len(starts), _STARTS)]
 
 
 def nonempty(representatives: np.ndarray) -> np.ndarray:
