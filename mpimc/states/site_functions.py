@@ -120,7 +120,8 @@ class SiteFunctions:
         return self.polynomials(sums)
 
     def under(self, masks: np.ndarray) -> "HopChanges":
-        """For hops that turn a state into state ^ masks[move]."""
+        """For hops that turn a state into state ^ masks[move]. A user's tests must play no part."""
+        assert not len(self.form.user_weights)
         return HopChanges(self, masks)
 
 
@@ -131,30 +132,19 @@ class HopChanges:
         self._functions, self._masks = functions, masks
         self._touched = functions.windows.touched_by(masks)
 
-    def __call__(
-        self, rows: np.ndarray, ends: np.ndarray, moves: np.ndarray, rates: np.ndarray
-    ) -> np.ndarray:
-        """The hops of rows[p] are those from ends[p - 1] to ends[p]. Returns a row for each function."""
-        totals = np.empty((self._functions.polynomials.count, len(rows)))
-        parents = max(1, _HOPS_AT_ONCE * len(rows) // max(1, ends[-1])) if len(rows) else 1
-        for first in range(0, len(rows), parents):
-            tile, start = slice(first, first + parents), ends[first - 1] if first else 0
-            own_ends = np.asarray(ends[tile] - start, np.int64)
-            hops = slice(start, start + own_ends[-1])
-            before, after = self._values(rows[tile], own_ends, moves[hops])
-            changes = np.empty_like(before)
-            kernels.sum_changes(before, after, own_ends, rates[hops], changes)
-            totals[:, tile] = changes
-        return totals
+    def __call__(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """From rates[parent, move] to a row for each function."""
+        parents = max(1, _HOPS_AT_ONCE // len(self._masks))
+        tiles = (slice(first, first + parents) for first in range(0, max(len(rows), 1), parents))
+        return np.hstack([self._of_tile(rows[tile], rates[tile]) for tile in tiles])
 
-    def _values(self, rows: np.ndarray, ends: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _of_tile(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
         functions, windows = self._functions, self._functions.windows
-        if len(functions.form.user_weights):  # a user's function must see the whole arrival
-            parents = np.repeat(rows[:, : functions.space.words], np.diff(ends, prepend=0), axis=0)
-            return functions(rows), functions(parents ^ self._masks[moves])
         sums, indices = windows.sums_and_indices(rows)
-        shifted = np.empty((len(moves), sums.shape[1]))
-        kernels.shift_sums(
-            sums, indices, ends, moves, *self._touched, windows.table_starts, windows.tables, shifted
-        )
-        return functions.of_sums(sums), functions.of_sums(shifted)
+        shifted, hop_rates = np.empty((rates.size + 1, sums.shape[1])), np.empty(rates.size + 1)
+        ends, tables = np.empty(len(rows), np.int64), (windows.table_starts, windows.tables)
+        kernels.shift_sums(sums, indices, rates, *self._touched, *tables, shifted, hop_rates, ends)
+        before, after = functions.of_sums(sums), functions.of_sums(shifted[: ends.max(initial=0)])
+        changes = np.empty_like(before)
+        kernels.sum_changes(before, after, ends, hop_rates, changes)
+        return changes

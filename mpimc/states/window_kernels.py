@@ -92,31 +92,37 @@ def look_up(
 def shift_sums(
     sums: np.ndarray,
     indices: np.ndarray,
-    ends: np.ndarray,
-    moves: np.ndarray,
+    rates: np.ndarray,
     touched_starts: np.ndarray,
     touched: np.ndarray,
     flips: np.ndarray,
     table_starts: np.ndarray,
     tables: np.ndarray,
     shifted: np.ndarray,
+    hop_rates: np.ndarray,
+    ends: np.ndarray,
 ) -> None:
-    """shifted[hop] is its parent's sums, once its move has flipped bits in the windows that it touches."""
+    """Lists the hops with a rate[parent, move], and each parent's sums after them.
+
+    A move flips bits in the windows that it touches. Row 0 of the tables is zero.
+    """
     width, hop = sums.shape[1], 0
-    for parent in range(len(ends)):
-        while hop < ends[parent]:
-            move = moves[hop]
+    for parent in range(len(rates)):
+        for move in range(len(touched_starts) - 1):
             for column in range(0, width, VECTOR):
                 to = hop * width + column
-                _add_vector(shifted, to, sums, parent * width + column, tables, column, 1)  # row 0 is zero
+                _add_vector(shifted, to, sums, parent * width + column, tables, column, 1)
                 for entry in range(U64(touched_starts[move]), U64(touched_starts[move + 1])):
                     window = U64(touched[entry])
-                    old, start = np.int64(indices[window, parent]), table_starts[window]
-                    _add_vector(
-                        shifted, to, shifted, to, tables, (start + (old ^ flips[entry])) * width + column, 1
-                    )
-                    _add_vector(shifted, to, shifted, to, tables, (start + old) * width + column, -1)
-            hop += 1
+                    index, start = np.int64(indices[window, parent]), table_starts[window]
+                    new, old = (start + (index ^ flips[entry])) * width, (start + index) * width
+                    _add_vector(shifted, to, shifted, to, tables, new + column, 1)
+                    _add_vector(shifted, to, shifted, to, tables, old + column, -1)
+            hop_rates[U64(hop)] = rates[parent, move]
+            hop += (
+                rates[parent, move] > 0
+            )  # a hop that cannot happen is written over; a branch would cost more
+        ends[parent] = hop
 
 
 @kernel

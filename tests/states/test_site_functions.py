@@ -79,3 +79,14 @@ def test_a_relabelling_turns_the_features_by_its_representation(states):
     digits = random.integers(states, size=(50, 4))
     images = features(space.pack(relabelling.apply(digits)))
     assert np.allclose(features.representation(relabelling) @ features(space.pack(digits)), images, atol=1e-5)
+
+
+@pytest.mark.parametrize(("sites", "states"), [(70, 2), (9, 4)])
+def test_the_changes_under_hops_are_those_of_whole_evaluations(sites, states):
+    random, space = np.random.default_rng(4), SiteSpace(sites, states, {})
+    functions = random_form(random, space)[1].on(space)
+    rows = space.pack(random.integers(states, size=(700, sites)))
+    masks = space.pack(random.integers(states, size=(30, sites)) * (random.random((30, sites)) < 3 / sites))
+    rates = random.normal(size=(700, 30)).clip(0).astype(np.float32)
+    expected = sum(rates[:, n] * (functions(rows ^ mask) - functions(rows)) for n, mask in enumerate(masks))
+    assert np.allclose(functions.under(masks)(rows, rates), expected)
