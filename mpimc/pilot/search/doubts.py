@@ -6,7 +6,7 @@ import numpy as np
 
 from mpimc.pilot.search.levels import Level, may_pass
 
-_HEAVY_TAILS = 25.0  # a kurtosis; that of a Gaussian's square is 15
+_HEAVY_TAILS = 50.0  # a kurtosis; that of a Gaussian's square is 15
 _NEAR = 0.5  # the share by which a first walk may overstate the rate of a level on rare states
 
 
@@ -25,22 +25,20 @@ def causes_of_doubt(
             yield first, "this level decays too fast for the pilot to tell it from others"
         if well_rate < level.most_rate:
             yield first, "the pilot met a long-lived part of the space that it could not take in"
-        if any(other.seen and may_pass(other, level, 0) for other in levels[count:]):
+        rivals = {m: other for m, other in enumerate(levels) if other.seen and may_pass(other, level, 0)}
+        if max(rivals, default=0) >= count:
             yield first, "more levels lie close to this one than a run can carry"
         # A guard whose functions are poor starts from too high a rate, and may not be seen to overtake.
         if any(
-            other.late_rate < level.least_rate for other in levels[n + 1 :] if not may_pass(level, other, 0)
+            m > n and o.late_rate < level.least_rate < level.most_rate < o.least_rate
+            for m, o in rivals.items()
         ):
             yield first, "the pilot saw a slower level for which it found no good test function"
+        rare = any(o.seen and o.kurtosis > _HEAVY_TAILS and may_pass(o, level, _NEAR) for o in levels)
+        last = first + level.size - 1
+        if rare and (earlier_rates is None or _improved(level, earlier_rates[last : last + 1])):
+            yield first, "the levels lie on rare states, and the pilot was still finding new ones"
         first += level.size
-        rare = any(
-            other.kurtosis > _HEAVY_TAILS for other in levels if other.seen and may_pass(other, level, _NEAR)
-        )
-        if rare and (earlier_rates is None or _improved(level, earlier_rates[first - 1 : first])):
-            yield (
-                first - level.size,
-                "the levels lie on rare states, and the pilot was still finding new ones",
-            )
 
 
 def _improved(level: Level, earlier: np.ndarray) -> bool:

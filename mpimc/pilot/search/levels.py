@@ -140,7 +140,7 @@ def couplings(levels: list[Level], covariance: np.ndarray, group: Group) -> np.n
     weighted = covariance @ functions
     dual = weighted @ np.linalg.pinv(functions.T @ weighted)
     turns = group._replace(sector_elements=[]).represented(
-        lambda R: linalg.block_diag(1, functions.T @ R @ dual)
+        lambda R: linalg.block_diag(1, functions.T @ (R @ dual))
     )
     generic = turns.averaged(np.random.default_rng(0).normal(size=(len(labels), len(labels), 2)) @ [1, 1j])
     members = labels == np.arange(len(levels) + 1)[:, None]

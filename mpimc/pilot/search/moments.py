@@ -27,16 +27,20 @@ def moments_of(
     mean = same = cross = np.zeros(())
     centre = basis(paths.states[-1]).mean(axis=1)  # so that single precision will do
     for n, states in enumerate(paths.states):
-        values = np.subtract(basis(states).T, centre, order="C")
-        weights = paths.weights[n] / 2 if n else np.zeros(count)
+        values = basis(states)
+        values -= centre[:, None]
+        arrived, weights = paths.weights[n].astype(values.dtype), paths.weights[n] / 2 * bool(n)
         if n + 1 < len(paths.states):
             weights += np.bincount(paths.origins[n + 1], paths.weights[n + 1], count) / 2
-        mean = mean + (weights.astype(values.dtype) @ values).astype(float)
-        same = same + _weighted_square(values, weights)
-        if n and reversible:  # the change's square costs half as much as the product, and rounds better
-            cross = cross - _weighted_square(values - before[paths.origins[n]], paths.weights[n] / 2)
-        elif n:
-            cross = cross + (values.T * paths.weights[n].astype(values.dtype)) @ before[paths.origins[n]]
+        mean = mean + (values @ weights.astype(values.dtype)).astype(float)
+        same = same + _square(values * np.sqrt(weights).astype(values.dtype))
+        if n:
+            earlier = np.take(before, paths.origins[n], axis=1)
+            if reversible:  # the change's square costs half as much as the product, and rounds better
+                earlier -= values
+                cross = cross - _square(np.multiply(earlier, np.sqrt(arrived / 2), out=earlier))
+            else:
+                cross = cross + (values @ np.multiply(earlier, arrived, out=earlier).T).astype(float)
         before = values
     steps = len(paths.states) - 1
     mean, same, cross = mean / steps, same / steps, (cross + same if reversible else cross) / steps
@@ -45,9 +49,8 @@ def moments_of(
     return Moments(overall, group.averaged(same + recentring), group.averaged(cross + recentring))
 
 
-def _weighted_square(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    scaled = values * np.sqrt(weights).astype(values.dtype)[:, None]
-    return (scaled.T @ scaled).astype(float)
+def _square(values: np.ndarray) -> np.ndarray:
+    return (values @ values.T).astype(float)
 
 
 def levels_of(values: np.ndarray) -> list[np.ndarray]:

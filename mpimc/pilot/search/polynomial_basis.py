@@ -7,7 +7,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mpimc.pilot.modes import whitening
 from mpimc.pilot.search.coordinates import Coordinates
@@ -44,6 +44,11 @@ class PolynomialBasis:
         self.blocks = np.split(
             np.arange(len(self.monomials)), np.cumsum([len(block) for block in blocks])[:-1]
         )
+        # Blocks of one size are worked on together.
+        self._alike = {
+            size: np.array([block for block in self.blocks if len(block) == size])
+            for size in set(map(len, blocks))
+        }
         self.form = dataclasses.replace(
             coordinates.form, monomials=padded(self.monomials), coefficients=np.eye(len(self.monomials))
         )
@@ -55,18 +60,18 @@ class PolynomialBasis:
         polynomials = Polynomials(dimension, self.monomials, form.coefficients)
         points = np.random.default_rng(0).normal(size=(2 * max(map(len, self.blocks)) + 8, dimension))
         values = polynomials(points)
-        inverses = [np.linalg.pinv(values[block]) for block in self.blocks]
+        inverses = {size: np.linalg.pinv(values[blocks]) for size, blocks in self._alike.items()}
         same_level = self._coordinates.levels[:, None] == self._coordinates.levels
         levels = np.unique(self._coordinates.levels)
         dual = np.hstack([np.linalg.pinv(form.weights[:, self._coordinates.levels == n]).T for n in levels])
 
-        def matrix_of(relabelling: Relabelling) -> np.ndarray:
+        def matrix_of(relabelling: Relabelling) -> sparse.csr_array:
             turn = (features.representation(relabelling).T @ form.weights).T @ dual * same_level
             turn[np.ix_(given.numbers, given.numbers)] = given.turn(relabelling)[0]
-            images = polynomials(points @ turn.T)
-            return linalg.block_diag(
-                *(images[b] @ inverse for b, inverse in zip(self.blocks, inverses, strict=True))
-            )
+            images, matrix = polynomials(points @ turn.T), np.zeros((len(self.monomials),) * 2)
+            for size, blocks in self._alike.items():
+                matrix[blocks[:, :, None], blocks[:, None]] = images[blocks] @ inverses[size]
+            return sparse.csr_array(matrix)
 
         return group.represented(matrix_of)
 
@@ -81,14 +86,10 @@ class PolynomialBasis:
             np.bincount(self._coordinates.levels),
         )
         needs = np.array([np.bincount(block, minlength=len(level_sizes)) > 0 for block in self.block_levels])
-        # Blocks of one size are weighed together.
-        alike = {
-            size: np.array([block for block in self.blocks if len(block) == size]) for size in set(sizes)
-        }
         kept: list[int] = []
         while len(kept) < len(self.blocks):
             gains = np.empty(len(sizes))
-            for size, blocks in alike.items():
+            for size, blocks in self._alike.items():
                 whites = _whitenings(rest, covariance, blocks)
                 gains[sizes == size] = ((whites.mT @ missing[blocks]) ** 2).sum(axis=(1, 2))
             gains /= sizes + _LOOK_UP_COST * (needs & ~needs[kept].any(axis=0)) @ level_sizes

@@ -127,8 +127,13 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     white = whitening(moments.same + _RIDGE / paths.pairs * np.eye(len(features)))
     coordinates = slow_coordinates(features, moments, matrices, white, lag)
 
-    last_wanted, first_unwanted = _rates_around(coordinates, wanted)
-    if chain.shorter and math.exp(-last_wanted * lag) < _LEAST_SIGNAL and lag > effort.SHORTEST_LAG:
+    last_wanted, first_unwanted = _rates_around(coordinates, max(wanted, 1))
+    if (
+        wanted
+        and chain.shorter
+        and math.exp(-last_wanted * lag) < _LEAST_SIGNAL
+        and lag > effort.SHORTEST_LAG
+    ):
         return {"progress": _moved_on(progress, paths, size.cost, lag=lag / 4)}
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
@@ -168,8 +173,8 @@ def _rates_around(coordinates: Coordinates, wanted: int) -> tuple[float, float]:
     if not shares.sum() > 0.25:
         return (2 * rates[0],) * 2 if len(rates) else (1.0, 1.0)
     rates, sizes = rates[shares > 0.25], np.cumsum(np.bincount(coordinates.levels)[shares > 0.25])
-    last = int(np.searchsorted(sizes, wanted)) if wanted else -1
-    return rates[min(last, len(rates) - 1)] if wanted else 0.0, rates[min(last + 1, len(rates) - 1)]
+    last = int(np.searchsorted(sizes, wanted))
+    return rates[min(last, len(rates) - 1)], rates[min(last + 1, len(rates) - 1)]
 
 
 def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
