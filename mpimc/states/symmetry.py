@@ -78,6 +78,10 @@ class Sector:
     def is_real(self) -> bool:
         return not np.iscomplexobj(self.characters)
 
+    @property
+    def dtype(self) -> type:
+        return float if self.is_real else complex
+
     def moved(self, element: int, digits: np.ndarray) -> np.ndarray:
         """The images of states that have a site state for each site along their last axis."""
         images = np.empty_like(digits)

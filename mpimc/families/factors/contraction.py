@@ -134,12 +134,15 @@ class Contraction:
 
 
 def contracted_space(
-    layers: Sequence[Layer], space: SiteSpace, starts: np.ndarray | None, budget: Budget
+    layers: Sequence[Layer],
+    space: SiteSpace,
+    reached: np.ndarray | None,
+    budget: Budget,
+    symmetrised: bool = True,
 ) -> VectorSpace:
-    """Over all rows of sites, or those that the starts reach."""
-    budget.require(space.dimension)
-    reached = None if starts is None else _reached(layers, space, starts, budget)
-    contraction, symmetric = Contraction(layers, space, budget), is_symmetric(layers, space.site_states)
+    """Over all rows of sites, or the `reached` ones. If `symmetrised`, a similar matrix may stand in."""
+    contraction = Contraction(layers, space, budget)
+    symmetric = symmetrised and is_symmetric(layers, space.site_states)
     before, scales = contraction.befores[0], np.float64(1)
     if symmetric:  # D M E is similar to √(DE) M √(DE)
         roots = contraction.afters[0] = contraction.befores[0] = np.sqrt(contraction.afters[0] * before)
@@ -185,7 +188,7 @@ def _product(reached: np.ndarray | None, dimension: int, multiply: Callable[...,
     return product
 
 
-def _reached(layers: Sequence[Layer], space: SiteSpace, starts: np.ndarray, budget: Budget) -> np.ndarray:
+def reached_from(starts: np.ndarray, layers: Sequence[Layer], space: SiteSpace, budget: Budget) -> np.ndarray:
     supports = Contraction([[factor.support() for factor in layer] for layer in layers], space, budget)
     reached, paths = np.zeros(space.dimension, bool), np.empty(space.dimension)
     reached[starts @ space.site_states ** np.arange(space.sites)] = True

@@ -10,11 +10,11 @@ from mpimc.checking.jumps import MOST_STATES, check_jump
 from mpimc.errors import InputError
 from mpimc.families.factors import checks
 from mpimc.families.factors.conservation import telling
-from mpimc.families.factors.contraction import contracted_space
 from mpimc.families.factors.operator import LayeredOperator
 from mpimc.families.factors.pilot import Pilot
 from mpimc.families.factors.propagator import FactorPropagator
 from mpimc.families.factors.sampler import site_total
+from mpimc.families.factors.sectors import SMALL_SPACE, require_symmetries, sector_space
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.starts import random_rows
 from mpimc.families.factors.tuning import FactorTuning
@@ -26,6 +26,7 @@ from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.search import Chain, search_modes
 from mpimc.settings import Settings
 from mpimc.states.lookups import Groupings, Majority
+from mpimc.states.orbits import Orbits
 
 
 class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
@@ -37,6 +38,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         self.stack, self.starts = Stack(operator._layers, operator._space), operator._starts
         self.symmetric = self.stack.is_symmetric
         self.sector_name = operator._sector.name(self.starts)
+        require_symmetries(self.stack, operator._space, operator._sector, self.starts)
 
     def fingerprint(self) -> str:
         """Of single-precision logarithms, so that another machine's rounding of a table does not count."""
@@ -50,6 +52,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         pilot = Pilot(self.stack, settings, team)
         if tuning is None:
             team.each(self._require_start)
+            team.each(self._require_sector)
             first = FactorTuning(ready=True) if settings.method == "paper" else pilot.outset(self.starts)
             return replace(first, sign=self.stack.rotation.overall if self.stack.rotation else 1.0)
         if tuning.pace:
@@ -64,6 +67,10 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
                 "the layers conserve a count, such as that of the sites in one state, "
                 "so a run must pick a sector: give the operator a start"
             )
+
+    def _require_sector(self) -> None:
+        if self.operator._sector.order > 1 and self.space.dimension <= SMALL_SPACE:
+            self.vector_space(Budget(1, 8, False))  # which refuses an empty sector
 
     def _chain(self, tuning: FactorTuning) -> Chain:
         """The walk with |A|, one step at a time."""
@@ -125,7 +132,8 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         return self.operator._expectations
 
     def vector_space(self, budget: Budget) -> VectorSpace:
-        return contracted_space(self.stack.layers, self.space, self.starts, budget)
+        orbits = Orbits(self.operator._sector, self.operator._space)
+        return sector_space(self.stack, orbits, self.starts, self.operator._expectations, budget)
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
         states = checks.allowed_rows(self.stack, self.starts, most)

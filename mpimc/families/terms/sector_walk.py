@@ -35,7 +35,7 @@ class WalkedSum:
         self._folded, self._mirror, tables = folded, mirror, folded.tables
         self.space, self.symmetric = folded.space, folded.symmetric
         self._is_real = tables.dtype is float and (mirror is None or commutes(tables, mirror, 1))
-        self.dtype = float if self._is_real else complex
+        self.dtype: type = float if self._is_real else complex
         spread = 1 if mirror is None else 2 if self._is_real else 4
         self.max_entries = 1 if self._is_real and folded.max_entries == 1 else spread * folded.max_entries
 
