@@ -28,7 +28,7 @@ KEPT_ASIDE = [generator for module in MODULES for generator in module.KEPT_ASIDE
 GENERATORS = [generator for module in MODULES for generator in module.GENERATORS] + KEPT_ASIDE
 
 
-def trial(generator, seed, population=None):
+def trial(generator, seed, population=None, **settings):
     """One problem. `z` and `reliable` have its eigenvalues, and then its expectation values."""
     name = generator.__name__
     particles, bits, seconds = (
@@ -55,6 +55,7 @@ def trial(generator, seed, population=None):
             target_error=1,
             seed=seed,
             progress=stop_in_time,
+            **settings,
         )
     except mpimc.RunError as problem:
         return row | {"z": [0] * eigenpairs, "reliable": [False] * eigenpairs, "warnings": [str(problem)]}
