@@ -85,7 +85,8 @@ def eigenpairs_of(space: VectorSpace, request: Request) -> Found:
 
         def pairs(product: Product) -> Pairs:
             problem = _problem(product, space.dimension, space.transposed is None, request, work, unit)
-            return _power_steps(problem, request, request.limit)
+            lazily = not space.expectations and request.budget.work == math.inf
+            return _power_steps(problem, request, request.limit, lazily)
 
         found = _bounded(pairs(space.product), space.transposed and pairs(space.transposed))
     return found._replace(values=found.values * unit, errors=found.errors * unit, norm=found.norm * unit)
@@ -124,10 +125,10 @@ def _tolerance(hermitian: bool) -> float:
     return _TOLERANCE if hermitian else _TOLERANCE_WITHOUT_SYMMETRY
 
 
-def _power_steps(problem: Problem, request: Request, limit: int) -> Pairs:
+def _power_steps(problem: Problem, request: Request, limit: int, lazily: bool = False) -> Pairs:
     many_steps = request.which != "magnitude" and problem.dimension > _LONG_VECTORS
     if problem.hermitian and (many_steps or not request.budget.has_room_for_blocks(problem.dimension)):
-        return leading_pairs_in_turn(problem, request.eigenpairs, _TOLERANCE, limit)
+        return leading_pairs_in_turn(problem, request.eigenpairs, _TOLERANCE, limit, lazily=lazily)
     capacity = request.budget.capacity(problem.dimension)
     return leading_pairs(problem, request.eigenpairs, capacity, _tolerance(problem.hermitian), limit)
 
@@ -248,6 +249,7 @@ def _bounded(right: Pairs, left: Any = None) -> Found:
         right.iterations,
         right.norm,
         (left or right).residuals,
+        restored=right.completed,
     )
 
 

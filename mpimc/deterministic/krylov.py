@@ -37,6 +37,7 @@ class Pairs(NamedTuple):
     norm: float  # roughly that of the matrix
     iterations: int
     slack: np.ndarray | None = None  # where known, a bound on each component of each residual
+    completed: Callable[[np.ndarray], np.ndarray] = np.asarray  # vectors -> the same, if the last was put off
 
 
 def leading_pairs(

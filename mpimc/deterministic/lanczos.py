@@ -5,6 +5,7 @@ eigenvector. Each search starts afresh, at right angles to the pairs before it, 
 as often as it counts.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -14,46 +15,56 @@ import scipy.linalg
 from mpimc.deterministic.krylov import ROUNDING, Pairs, Problem
 
 
-def leading_pairs_in_turn(problem: Problem, count: int, tolerance: float, limit: int) -> Pairs:
-    """Steps until each residual is below tolerance × |λ|, at most `limit` times for each pair."""
+def leading_pairs_in_turn(
+    problem: Problem, count: int, tolerance: float, limit: int, *, lazily: bool = False
+) -> Pairs:
+    """Steps until each residual is below tolerance × |λ|, at most `limit` times for each pair.
+
+    No search needs the last vector, so with `lazily` it is summed only when `completed` is called.
+    """
     vectors = np.zeros((count, problem.dimension), problem.dtype)
-    work = np.empty((3, problem.dimension), problem.dtype)
-    axpy = scipy.linalg.get_blas_funcs("axpy", (work,))
     values, residuals, converged = np.empty(count), np.empty(count), np.empty(count, bool)
     norm, iterations = 0.0, 0
-    for n, vector in enumerate(vectors):
+    for n in range(count):
         diagonal: list[float] = []
         couplings: list[float] = []
-        for _, alpha, beta in _recurrence(problem, vectors[:n], work):
+        for alpha, beta in (step[1:] for step in _recurrence(problem, vectors[:n])):
             diagonal.append(alpha)
-            value, mix = _most_wanted(problem, diagonal, couplings)
-            norm = max(norm, abs(value), abs(alpha), beta)
-            converged[n] = beta * abs(mix[-1]) <= max(tolerance * abs(value), ROUNDING * norm)
+            values[n], mix = _most_wanted(problem, diagonal, couplings)
+            norm, residuals[n] = max(norm, abs(values[n]), abs(alpha), beta), beta * abs(mix[-1])
+            converged[n] = residuals[n] <= max(tolerance * abs(values[n]), ROUNDING * norm)
             if converged[n] or len(diagonal) == limit:
                 break
             couplings.append(beta)
-        for share, (step, _, _) in zip(mix, _recurrence(problem, vectors[:n], work), strict=False):
-            axpy(step, vector, a=share)
-        vector /= np.linalg.norm(vector)
-        problem.product(vector[None], work[:1])
-        values[n] = np.vdot(vector, work[0]).real
-        residuals[n] = np.linalg.norm(axpy(vector, work[0], a=-values[n]))
         iterations += len(diagonal)
-    return Pairs(values, vectors, residuals + ROUNDING * norm, converged, norm, iterations)
+        if n + 1 < count or not lazily:
+            _sum_last(problem, mix, vectors[: n + 1])
+    # A search leaves out how its vector couples to those before it, which their own residuals bound.
+    bounds = np.sqrt(np.cumsum(residuals**2)) + ROUNDING * norm * (1 + iterations / 100) ** 0.5
+    pairs = Pairs(values, vectors, bounds, converged, norm, iterations)
+    return pairs._replace(completed=functools.partial(_sum_last, problem, mix)) if lazily else pairs
 
 
-def _recurrence(
-    problem: Problem, found: np.ndarray, work: np.ndarray
-) -> Iterator[tuple[np.ndarray, float, float]]:
+def _sum_last(problem: Problem, mix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Makes the last of these vectors that mixture of its search's steps."""
+    axpy = scipy.linalg.get_blas_funcs("axpy", (vectors,))
+    vectors[-1] = 0
+    for share, (step, _, _) in zip(mix, _recurrence(problem, vectors[:-1]), strict=False):
+        axpy(step, vectors[-1], a=share)
+    vectors[-1] /= np.linalg.norm(vectors[-1])
+    return vectors
+
+
+def _recurrence(problem: Problem, found: np.ndarray) -> Iterator[tuple[np.ndarray, float, float]]:
     """Each Lanczos vector v, with ⟨v|A|v⟩ and its coupling to the next. It gives the same bits every time."""
-    axpy = scipy.linalg.get_blas_funcs("axpy", (work,))
+    axpy = scipy.linalg.get_blas_funcs("axpy", (found,))
 
     def without_found(vector: np.ndarray) -> float:
         for known in found:
             axpy(known, vector, a=-np.vdot(known, vector))
         return float(np.sqrt(np.vdot(vector, vector).real))
 
-    previous, current, following = work
+    previous, current, following = np.empty((3, problem.dimension), problem.dtype)
     np.random.default_rng(len(found)).standard_normal(out=current.view(float))
     beta = without_found(current)
     for step in itertools.count():

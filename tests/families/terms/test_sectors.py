@@ -96,9 +96,7 @@ def test_a_biased_generators_averages_survive_balancing():
 
 @pytest.mark.parametrize("momentum", [None, 1])
 def test_pairs_found_in_turn_from_columns_listed_afresh_are_the_same(momentum, monkeypatch):
-    operator = mpimc.model(
-        "heisenberg", size=11, boundary="periodic", momentum=momentum
-    )  # unchosen: degenerate
+    operator = mpimc.model("heisenberg", size=11, momentum=momentum)  # unchosen: degenerate
     expected = mpimc.exact(operator, 3)
     monkeypatch.setattr(eigenpairs, "_LONG_VECTORS", 0)
     monkeypatch.setattr(exact_module, "_MOST_STORED_ENTRIES", 0)
@@ -110,6 +108,9 @@ def test_pairs_found_in_turn_from_columns_listed_afresh_are_the_same(momentum, m
         and (abs(found.eigenvalues - expected.eigenvalues) < found.errors + expected.errors).all()
     )
     assert found.iterations > 50 > expected.iterations
+    states, weights = found.vectors
+    whole = matrix_of(operator._tables, states.astype(np.uint64)[:, None])
+    assert whole @ weights == pytest.approx(weights * found.eigenvalues, abs=1e-9)
 
 
 def hopping(sites, closing=1):
