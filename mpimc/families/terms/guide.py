@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimc.families.terms.hop_kernel import Exponents
+from mpimc.families.terms.rate_kernels import WIDTH, Exponents
 from mpimc.families.terms.hops import HopLayout, aligned
 
 GRID = 2.0**-15  # coefficients are multiples of it, so that their sums are exact in single precision
@@ -39,12 +39,18 @@ class Guide:
         self._couplings = half + half.T
         per_feature = steps @ self._couplings
         at_first = np.tile(layout.features[0], layout.space.sites)
-        coupled = per_feature.nnz > 0
+        constant, coupled = per_feature.multiply(steps).sum(axis=1) / 2, per_feature.nnz > 0
+        reach = abs(per_feature).sum(axis=1) * abs(layout.features).max()
+        self.largest_exponent = (abs(steps @ self._fields) + reach + abs(constant)).max()
         self.exponents = Exponents(
             aligned(steps @ self._fields + per_feature @ at_first),
-            aligned(per_feature.multiply(steps).sum(axis=1) / 2),
-            aligned(per_feature.T.astype(np.float32).toarray() if coupled else np.zeros(layout.row_length)),
-            np.uint64(layout.row_length * coupled),
+            aligned(constant),
+            aligned(
+                per_feature.T.astype(np.float32).toarray().reshape(-1)
+                if coupled
+                else np.zeros(layout.row_length)
+            ),
+            layout.row_length // WIDTH * coupled,
         )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:

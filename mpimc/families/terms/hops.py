@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.families.terms.hop_kernel import BLOCK, Hops, Scratch
-from mpimc.families.terms.lanes import LANES
+from mpimc.families.terms.rate_kernels import BLOCK, ENTRY, WIDTH, Hops, Scratch
 from mpimc.families.terms.pieces import Change, Piece, mask_of, table_over
 from mpimc.families.terms.tables import flattened, shared_tables
 from mpimc.states.space import SiteSpace
@@ -20,7 +19,7 @@ _MOST_CHANGED = 8  # sites in one hop, which takes a slot for each way in which 
 
 class _Cell(NamedTuple):
     support: tuple[int, ...]
-    amplitudes: np.ndarray
+    amplitudes: np.ndarray  # times the direction of the step
     change: Change = ()
     step: Step = ()
 
@@ -39,7 +38,7 @@ class HopLayout:
         # A power of two, so that rates fit single precision and nothing is rounded.
         self.unit = 2.0 ** math.frexp(max(abs(piece.table).max() for piece in hopping))[1]
         slots = [slot for piece in hopping for slot in self._slots(piece)]
-        self.swept = -(-len(slots) // LANES) * LANES
+        self.swept = -(-len(slots) // WIDTH) * WIDTH
         self.row_length = -(-len(slots) // BLOCK) * BLOCK
         slots += [_Cell((), np.zeros(()))] * (self.swept - len(slots))
 
@@ -56,17 +55,17 @@ class HopLayout:
         by_site = np.argsort(sites, kind="stable")
         change_starts, changes = flattened([slot.change for slot in slots])
         step_starts, steps = flattened([slot.step + ((0, 0),) * (len(slot.step) % 2) for slot in slots])
-        indices = functools.partial(np.array, dtype=np.uint32)
+        sizes, indices = abs(entries.real), functools.partial(np.array, dtype=np.uint32)
         self.hops = Hops(
             np.uint64(states),
             np.uint64(space.site_bits),
             np.uint64(space.site_bits.bit_length() - 1),
-            np.uint64(self.swept),
+            self.swept // WIDTH,
             np.ascontiguousarray(features - features[0], np.float32),
             indices(first_entries),
-            entries.real.copy(),
-            entries.real.astype(np.float32),
-            entries.imag.copy(),
+            np.rec.fromarrays([sizes, entries.imag, sizes, np.sign(entries.real)], ENTRY)
+            .view(np.ndarray)
+            .view(ENTRY),
             indices(np.searchsorted(sites[by_site], np.arange(space.sites + 1))),
             indices(owners[by_site]),
             indices(strides[by_site]),
@@ -83,17 +82,16 @@ class HopLayout:
             (steps[:, 1].astype(float), steps[:, 0].copy(), ends), shape
         )  # [slot, feature]
 
-    def scratch(self) -> Scratch:
-        cells, features = len(self.hops.first_entries), self.steps.shape[1] + 1
-        running = aligned(np.zeros(LANES + self.row_length))
+    def scratch(self, particles: int) -> Scratch:
+        cells, features = -(-len(self.hops.first_entries) // WIDTH) * WIDTH, self.steps.shape[1] + 1
         return Scratch(
-            np.empty(cells, np.uint32),
-            aligned(np.zeros(cells)),
-            aligned(np.zeros(self.row_length)),
-            running,
-            running.view(np.int32),
-            np.empty(LANES),
-            np.empty(features, np.uint64),
+            np.empty((particles, cells), np.uint32),
+            aligned(np.zeros((particles, cells))),
+            aligned(np.zeros((particles, cells))),
+            aligned(np.zeros((particles, self.row_length))),
+            aligned(np.zeros((particles, WIDTH + self.row_length))),
+            np.empty(WIDTH, np.uint32),
+            np.empty(features, np.int64),
             np.empty(features, np.float32),
         )
 
@@ -135,10 +133,10 @@ def _steps(
 
 
 def aligned(values: np.ndarray) -> np.ndarray:
-    """A flat copy in single precision, in which no vector straddles two cache lines."""
-    buffer = np.empty(values.size + LANES, np.float32)
-    copy = buffer[-buffer.ctypes.data // buffer.itemsize % LANES :][: values.size]
-    copy.reshape(values.shape)[...] = values
+    """A copy in single precision, in which no vector straddles two cache lines."""
+    buffer = np.empty(values.size + WIDTH, np.float32)
+    copy = buffer[-buffer.ctypes.data // buffer.itemsize % WIDTH :][: values.size].reshape(values.shape)
+    copy[...] = values
     return copy
 
 

@@ -12,7 +12,8 @@ from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
 from mpimc.families.terms.conservation import is_mobile
 from mpimc.families.terms.fitting import newton_step
 from mpimc.families.terms.graph import graph_of
-from mpimc.families.terms.guide import GuideForm
+from mpimc.families.terms.guide import Guide, GuideForm
+from mpimc.families.terms.rate_kernels import LARGEST_EXPONENT
 from mpimc.families.terms.hops import HopLayout
 from mpimc.families.terms.pieces import Piece
 from mpimc.families.terms.propagator import TimePropagator
@@ -191,7 +192,10 @@ class TimeWalk:
         )
         stalled = step.whole and tuning.variance is not None and step.variance > _PROGRESS * tuning.variance
         noisy = tuning.noisy_steps + (tuning.noisy_steps > 0 or stalled)
-        parameters = step.change / max(noisy, 1) + (0 if tuning.parameters is None else tuning.parameters)
+        before = np.zeros(self._ansatz.size) if tuning.parameters is None else tuning.parameters
+        parameters = before + step.change / max(noisy, 1)
+        if Guide(self._ansatz.form(parameters), self.layout).largest_exponent > LARGEST_EXPONENT:
+            parameters, noisy = before, _AVERAGED
         tuning = replace(
             tuning,
             stage=tuning.stage + 1,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.terms.guide import Guide, GuideForm
-from mpimc.families.terms.hop_kernel import walk_in_time
+from mpimc.families.terms.hop_kernel import PATH, SIDE_BY_SIDE, walk_in_time
 from mpimc.families.terms.hops import HopLayout
 from mpimc.interface.propagator import Jump, Propagator, Tests, Transitions
 from mpimc.parallel.population import Population
@@ -51,7 +51,7 @@ class TimePropagator(Propagator):
         tests: Tests | None = None,
         level: float = 1.0,
     ) -> None:
-        self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch()
+        self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch(SIDE_BY_SIDE)
         self.duration, self.growth, self._tests, self._level = duration, growth, tests, level
         self.measures = tests is not None
 
@@ -88,6 +88,7 @@ class TimePropagator(Propagator):
             self.layout.hops,
             self.guide.exponents,
             self._scratch,
+            np.zeros(SIDE_BY_SIDE, PATH),
             stream.key(Purpose.JUMP),
             first,
             float(self.duration if duration is None else duration),
