@@ -8,7 +8,6 @@ from fractions import Fraction
 import numpy as np
 
 from mpimc.families.terms.pieces import Piece, sites_in, transitions
-from mpimc.states.space import SiteSpace
 
 Equation = dict[int, int | Fraction]  # unknown -> coefficient; the sum is 0
 
@@ -117,35 +116,3 @@ def totals(laws: np.ndarray, digits: np.ndarray) -> np.ndarray:
     for state in np.flatnonzero(laws.any(axis=(0, 1))):
         sums += (digits == state).astype(float) @ laws[:, :, state].T
     return sums.astype(np.int64)
-
-
-class Reach:
-    """Tells which rows have the conserved sums and parities of one of the starts."""
-
-    def __init__(self, space: SiteSpace, sums: np.ndarray, parities: np.ndarray, starts: np.ndarray) -> None:
-        self._space, self._sums, self._parities = space, sums, parities
-        self._known = np.unique(self._values(starts), axis=0)
-
-    def _values(self, digits: np.ndarray) -> np.ndarray:
-        return np.hstack([totals(self._sums, digits), totals(self._parities, digits) % 2])
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        values = self._values(self._space.for_user(rows[:, : self._space.words]))
-        return np.any([(values == known).all(axis=1) for known in self._known], axis=0)
-
-
-def is_mobile(pieces: list[Piece], states: int) -> bool:
-    """Whether each hop can be undone, and changes one or two sites whatever the others hold.
-
-    Then nothing but the conserved sums and parities keeps a start from any state.
-    """
-    hops = set()
-    for piece in filter(lambda piece: piece.change, pieces):
-        others = tuple(axis for axis, site in enumerate(piece.support) if site not in dict(piece.change))
-        allowed = piece.table != 0
-        if len(piece.change) > 2 or (allowed.any(axis=others) != allowed.all(axis=others)).any():
-            return False
-        for olds, _ in transitions(piece, states):
-            changes = zip(piece.change, olds, strict=True)
-            hops.add(tuple((site, old, (old + shift) % states) for (site, shift), old in changes))
-    return all(tuple((site, new, old) for site, old, new in hop) in hops for hop in hops)

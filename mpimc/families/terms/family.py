@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.terms import checks
-from mpimc.families.terms.conservation import Reach, conserved_parities, totals
+from mpimc.families.terms.conservation import conserved_parities, totals
 from mpimc.families.terms.exact import term_space
 from mpimc.families.terms.folding import FoldedSum
 from mpimc.families.terms.hops import can_walk
@@ -15,6 +15,7 @@ from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.operator import TermOperator
 from mpimc.families.terms.pieces import Piece, adjoint, merged
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
+from mpimc.families.terms.reach import Reach, is_mobile
 from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
 from mpimc.families.terms.sparse import as_sparse
@@ -74,14 +75,20 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         )
 
     @functools.cached_property
+    def _parity_varies(self) -> np.ndarray:
+        """For each conserved parity, whether the space has both its values."""
+        if self.operator._starts is None:
+            return np.ones(len(self._parities), bool)
+        return np.ptp(totals(self._parities, self.operator._starts) % 2, axis=0) > 0
+
+    @functools.cached_property
     def _cure(self) -> tuple[np.ndarray | None, TermTables]:
         operator, pieces = self.operator, self.operator._tables.pieces
         if self.dtype is complex or self.which == "magnitude":
             return None, operator._tables
         if operator._starts is not None and any(piece.string for piece in pieces):
-            values = totals(self._parities, operator._starts) % 2
-            known = (values == values[0]).all(axis=0)
-            pieces = shortened_strings(pieces, self._parities[known], values[0, known])
+            known = self._parities[~self._parity_varies]
+            pieces = shortened_strings(pieces, known, totals(known, operator._starts)[0] % 2)
         signs = curing_signs(pieces, operator.sites, operator.site_states, self._sign)
         if signs is None or (operator._sector.order > 1 and not self._walks_in_sector(pieces)):
             return None, operator._tables
@@ -122,11 +129,20 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         sector = operator._sector if operator._sector.order > 1 else None
         if self.signs is None or not can_walk(pieces, operator.site_states):
             return None
+        starts = operator._starts
         problem = Problem(
-            pieces, operator._space, self._sign, self.symmetric, self.signs, sector, self._reach
+            pieces,
+            operator._space,
+            self._sign,
+            self.symmetric,
+            signs=self.signs,
+            sector=sector,
+            inside=self._reach,
+            starts=None if starts is None else operator._space.pack(starts),
+            mobile=starts is not None and is_mobile(pieces, operator.site_states),
+            parities=self._parities[self._parity_varies] if self._parity_varies.any() else None,
         )
-        starts = None if operator._starts is None else operator._space.pack(operator._starts)
-        return TimeWalk(problem._replace(starts=starts, parities=self._parities))
+        return TimeWalk(problem)
 
     @functools.cached_property
     def _sparse(self) -> Family:

@@ -70,6 +70,7 @@ class Problem(NamedTuple):
     sector: Sector | None = None
     inside: Callable[[np.ndarray], np.ndarray] | None = None
     starts: np.ndarray | None = None
+    mobile: bool = False
     parities: np.ndarray | None = None
 
 
@@ -126,9 +127,9 @@ class TimeWalk:
             self._problem.sector,
             self._problem.signs,
             functools.partial(self.propagator, tuning),
-            starts=self._problem.starts,
-            mobile=self._is_mobile,
-            parities=self._problem.parities,
+            self._problem.starts,
+            self._problem.mobile,
+            self._problem.parities,
         )
         searched = search_modes(chain, settings, tuning, team)
         return team.on_root(lambda: self._finished(searched, settings)) if searched.searched else searched

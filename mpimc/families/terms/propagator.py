@@ -1,5 +1,6 @@
 """The jump of a sum of terms that has no sign problem: a stretch of continuous time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +67,12 @@ class TimePropagator(Propagator):
             if self._tests is not None:
                 mean = self._tests(paths.midway) * paths.midway_factors
                 change = self._tests(paths.arrivals) * paths.factors - self._tests(states)
-                readings.append(
-                    np.vstack([mean, (change + self._level * mean) * (self.layout.unit / self.duration)])
-                )
+                readings.append(np.vstack([mean, mean + change / self._level]))
         particles.swap(spare)
         if not self.measures:
             return Jump(0.0, population.chunk_ends())
-        return Jump(0.0, population.chunk_ends(), np.hstack(readings) if readings else np.empty((0, 0)))
+        log_scale = math.log(self._level * self.layout.unit / self.duration)
+        return Jump(log_scale, population.chunk_ends(), np.hstack(readings) if readings else np.empty((0, 0)))
 
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         paths = self.paths(states, stream)

@@ -10,6 +10,7 @@ from sums_of_terms import X, Y, Z, by_columns, by_kronecker, free_fermions, heis
 
 import mpimc
 from mpimc.families.terms.conservation import conserved_parities, totals
+from mpimc.families.terms.reach import is_mobile
 from mpimc.interface.family import family_of
 
 x, y, z, n, create, remove = map(mpimc.site_operator, ("x", "y", "z", "n", "c+", "c"))
@@ -261,3 +262,25 @@ def test_set_up_takes_time_in_proportion_to_the_terms():
 def test_check_says_what_was_derived(terms, said):
     report = mpimc.check(mpimc.TermOperator(sites=4, terms=terms))
     assert report.passed and said in str(report)
+
+
+@pytest.mark.parametrize(
+    ("terms", "states", "mobile"),
+    [
+        (heisenberg(ring(4)), 2, True),
+        (heisenberg(ring(4), 3), 3, True),
+        (sum(x(i) * (1 + 0.5 * z(j)) for i, j in ring(4)), 2, True),
+        (sum(x(i) * n(j) for i, j in ring(4)), 2, False),
+        ([(bond, exchange(2, 0, 1)) for bond in ring(4)], 2, False),
+        (
+            [(bond, exchange(3, a, b)) for bond in ring(4) for a, b in [(0, 1), (1, 0), (0, 2), (2, 0)]],
+            3,
+            False,
+        ),
+    ],
+)
+def test_only_free_flips_and_exchanges_count_as_mobile(terms, states, mobile):
+    assert (
+        is_mobile(mpimc.TermOperator(sites=4, site_states=states, terms=terms)._tables.pieces, states)
+        == mobile
+    )
