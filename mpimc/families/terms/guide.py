@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimc.families.terms.rate_kernels import WIDTH, Exponents
 from mpimc.families.terms.hops import HopLayout, aligned
+from mpimc.families.terms.rate_kernels import WIDTH, Exponents
 
 GRID = 2.0**-15  # coefficients are multiples of it, so that their sums are exact in single precision
 

@@ -13,10 +13,10 @@ from mpimc.families.terms.conservation import is_mobile
 from mpimc.families.terms.fitting import newton_step
 from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import Guide, GuideForm
-from mpimc.families.terms.rate_kernels import LARGEST_EXPONENT
 from mpimc.families.terms.hops import HopLayout
 from mpimc.families.terms.pieces import Piece
 from mpimc.families.terms.propagator import TimePropagator
+from mpimc.families.terms.rate_kernels import LARGEST_EXPONENT
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.search import Chain, SearchTuning, search_modes

@@ -28,7 +28,7 @@ class Reach:
 
 
 def is_mobile(pieces: list[Piece], states: int) -> bool:
-    """Whether every hop is a free flip or a free exchange, so that nothing but conserved sums can trap a walk.
+    """Whether every hop is a free flip or a free exchange, so that only conserved sums can trap a walk.
 
     A flip joins all the states of its site, and an exchange all those of its two sites that have one sum.
     """
