@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.compiled import kernel
+from mpimc.families.terms.couplings import Couplings
 from mpimc.families.terms.guide import GRID, GuideForm
 from mpimc.families.terms.pieces import Piece, transitions
-from mpimc.states.site_graph import FAR, Relabelling, SiteGraph
+from mpimc.states.site_graph import Relabelling
 
 MOST_LABELS = 8  # site states that get a feature each; the slots grow as a power of it
 MOST_PRODUCTS = 2**16  # of two features; the pilot's time goes as their number
 MOST_PARAMETERS = 400  # more would be fitted to the noise of the pilot's samples
 _BINS_PER_DOUBLING = 4  # of the distance, among pairs that are too many to have coefficients of their own
+_FIELD_BINS = 16  # of each sign, among single sites that are too many
 
 
 class Ansatz(NamedTuple):
@@ -90,46 +92,57 @@ def _on_features(symmetry: Relabelling, features: np.ndarray) -> tuple[np.ndarra
     return np.append(images, -1), np.append(signs, 1)
 
 
-def tied_ansatz(graph: SiteGraph, features: np.ndarray, required: list[Relabelling], coupled: bool) -> Ansatz:
+def tied_ansatz(
+    couplings: Couplings, features: np.ndarray, symmetries: list[Relabelling], coupled: bool
+) -> Ansatz:
     """Products of up to two features, tied so that the guide has the operator's symmetries.
 
-    The nearest orbits get a coefficient each. The others share one with those at about their distance.
+    The nearest orbits get a coefficient each. The others share one with those that are about as far apart,
+    and to which the diagonal leans alike.
     """
-    left, right, distances = _products(graph, features, coupled)
-    images = (_on_features(symmetry, features) for symmetry in [*graph.symmetries, *required])
-    orbits, signs = _signed_orbits(left, right, graph.sites * features.shape[1], filter(None, images))
+    per_site = features.shape[1]
+    left, right, distances = _products(couplings.distances, features, coupled)
+    images = (_on_features(symmetry, features) for symmetry in symmetries)
+    orbits, signs = _signed_orbits(left, right, len(couplings.distances) * per_site, filter(None, images))
     left, right, distances, orbits, signs = (
         each[signs != 0] for each in (left, right, distances, orbits, signs)
     )
     _, firsts, orbits = np.unique(orbits, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)  # products are listed nearest first
-    per_site = features.shape[1]
-    bins = np.floor(_BINS_PER_DOUBLING * np.log2(distances[firsts] + 1.0)).astype(int)
-    kinds = (bins * per_site + left[firsts] % per_site) * (per_site + 1)
-    kinds += np.where(right[firsts] < 0, per_site, right[firsts] % per_site)
+    signs *= signs[firsts][orbits]
+    if len(firsts) <= MOST_PARAMETERS:
+        return Ansatz(left, right, signs, orbits)
+
     # A distance is either resolved into its orbits whole or not at all, so that no site is favoured.
-    cut = distances[firsts[order[MOST_PARAMETERS]]] if len(order) > MOST_PARAMETERS else FAR + 1
-    labels = np.where(distances[firsts] < cut, -1 - np.arange(len(firsts)), kinds)
-    return Ansatz(left, right, signs, np.unique(labels, return_inverse=True)[1][orbits])
+    distances, alone = distances[firsts], right[firsts] < 0
+    resolved = distances < np.sort(distances)[MOST_PARAMETERS]
+    leanings = couplings.leanings[left[firsts], right[firsts]]
+    scale = abs(leanings[alone]).max(initial=0) or 1.0
+    kinds = [
+        np.where(resolved, firsts, -1),
+        np.floor(_BINS_PER_DOUBLING * np.log2(distances + 1)),
+        np.where(alone, np.round(_FIELD_BINS * leanings / scale), np.sign(leanings)),
+        left[firsts] % per_site,
+        np.where(alone, -1, right[firsts] % per_site),
+    ]
+    return Ansatz(left, right, signs, np.unique(kinds, axis=1, return_inverse=True)[1].reshape(-1)[orbits])
 
 
-def _products(graph: SiteGraph, features: np.ndarray, coupled: bool) -> tuple[np.ndarray, ...]:
-    """(left, right, the distance between their sites), nearest first."""
+def _products(distances: np.ndarray, features: np.ndarray, coupled: bool) -> tuple[np.ndarray, ...]:
+    """(left, right, the distance between their sites), of single features and the nearest pairs."""
     states, per_site = features.shape
-    alone = np.arange(graph.sites * per_site)
-    left, right, distances = [alone], [np.full_like(alone, -1)], [0 * alone]
-    if coupled:
-        within = np.cumsum(np.bincount(graph.distances.reshape(-1))) * per_site**2 <= 2 * MOST_PRODUCTS
-        has_squares = per_site == 1 and states > 2
-        near = np.triu(graph.distances < min(np.count_nonzero(within), FAR), 0 if has_squares else 1)
-        first, second = np.nonzero(near)
-        order = np.argsort(graph.distances[first, second], kind="stable")
-        first, second = first[order, None], second[order, None]
-        mine, theirs = np.divmod(np.arange(per_site**2), per_site)
-        left.append((first * per_site + mine).reshape(-1))
-        right.append((second * per_site + theirs).reshape(-1))
-        distances.append(np.repeat(graph.distances[first, second], per_site**2))
-    return tuple(map(np.concatenate, (left, right, distances)))
+    alone = np.arange(len(distances) * per_site)
+    most = (2 * MOST_PRODUCTS // per_site**2 + len(distances)) * coupled
+    limit = np.partition(distances, most, axis=None)[most] if most < distances.size else np.inf
+    has_squares = per_site == 1 and states > 2
+    first, second = (
+        sites[:, None] for sites in np.nonzero(np.triu(distances < limit, 0 if has_squares else 1))
+    )
+    mine, theirs = np.divmod(np.arange(per_site**2), per_site)
+    return (
+        np.append(alone, first * per_site + mine),
+        np.append(np.full_like(alone, -1), second * per_site + theirs),
+        np.append(0.0 * alone, np.repeat(distances[first, second], per_site**2)),
+    )
 
 
 def _signed_orbits(

@@ -27,33 +27,46 @@ class Arrays(NamedTuple):
     tables: np.ndarray
 
 
-@kernel
-def move_elements(
+@inlined
+def _look_up(terms: Arrays, piece: int, words: np.ndarray, index: np.ndarray, found: np.ndarray) -> None:
+    """The entry of the piece's table for each state."""
+    table = terms.tables[terms.table_starts[piece] :]
+    bits = terms.support_bits[terms.support_starts[piece] : terms.support_starts[piece + 1]]
+    if terms.site_states == 2 and 1 <= len(bits) <= 2:  # choosing among registers beats gathering
+        first, first_bit = words[bits[0] >> 6], U64(1) << U64(bits[0] & 63)
+        last, last_bit = words[bits[-1] >> 6], U64(1) << U64(bits[-1] & 63)
+        neither, only_last, only_first, both = table[0], table[1], table[len(bits)], table[2 * len(bits) - 1]
+        for n in range(len(found)):
+            without_first = only_last if last[n] & last_bit else neither
+            with_first = both if last[n] & last_bit else only_first
+            found[n] = with_first if first[n] & first_bit else without_first
+        return
+    for n in range(len(found)):
+        index[n] = 0
+    for bit in bits:
+        word, shift = words[bit >> 6], U64(bit & 63)
+        for n in range(len(found)):
+            index[n] = index[n] * terms.site_states + (word[n] >> shift & terms.site_mask)
+    for n in range(len(found)):
+        found[n] = table[index[n]]
+
+
+@inlined
+def _move_elements(
     terms: Arrays, words: np.ndarray, count: int, index: np.ndarray, elements: np.ndarray
 ) -> None:
-    """elements[move, n] for the first `count` states words[:, n]. The states are innermost, to vectorise."""
-    for move in range(len(elements)):
-        total = elements[move]
-        for n in range(count):
-            total[n] = 0
-        for piece in range(terms.piece_starts[move], terms.piece_starts[move + 1]):
-            for n in range(count):
-                index[n] = 0
-            for place in range(terms.support_starts[piece], terms.support_starts[piece + 1]):
-                word, shift = words[terms.support_bits[place] >> 6], U64(terms.support_bits[place] & 63)
+    """elements[move, n] for the first `count` states words[:, n]. Its last row is scratch."""
+    for move in range(len(elements) - 1):
+        total, first = elements[move], terms.piece_starts[move]
+        for piece in range(first, terms.piece_starts[move + 1]):
+            found = elements[move if piece == first else len(elements) - 1, :count]
+            _look_up(terms, piece, words, index, found)
+            for place in range(terms.string_starts[piece], terms.string_starts[piece + 1]):
+                word, mask = words[terms.string_words[place]], terms.string_masks[place]
                 for n in range(count):
-                    index[n] = index[n] * terms.site_states + (word[n] >> shift & terms.site_mask)
-            table = terms.tables[terms.table_starts[piece] :]
-            first, last = terms.string_starts[piece], terms.string_starts[piece + 1]
-            if first == last:
-                for n in range(count):
-                    total[n] += table[index[n]]
-            else:
-                for n in range(count):
-                    passed = U64(0)
-                    for place in range(first, last):
-                        passed ^= words[terms.string_words[U64(place)], n] & terms.string_masks[U64(place)]
-                    total[n] += table[index[n]] * (1.0 - 2.0 * (popcount(passed) & 1))
+                    found[n] = -found[n] if popcount(word[n] & mask) & 1 else found[n]
+            for n in range(count if piece > first else 0):
+                total[n] += found[n]
 
 
 @inlined
@@ -80,8 +93,11 @@ def list_columns(
     rows: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Lists columns until there are `enough` entries, and returns how many. Each begins with its diagonal."""
-    moves, tile = elements.shape
+    """Lists columns until there are `enough` entries, and returns how many. Each begins with its diagonal.
+
+    A tile of states is innermost, so that the loops vectorise. `elements` must begin as zeros.
+    """
+    moves, tile = len(elements) - 1, elements.shape[1]
     end, flat_rows = U64(0), rows.flat
     for first in range(0, len(states), tile):
         if end >= enough:
@@ -90,7 +106,7 @@ def list_columns(
         for word in range(states.shape[1]):
             for n in range(count):
                 words[word, n] = states[first + n, word]
-        move_elements(terms, words, count, index, elements)
+        _move_elements(terms, words, count, index, elements)
         for n in range(count):
             if len(terms.flips):
                 state = words[0, n]

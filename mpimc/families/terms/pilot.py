@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
-from mpimc.families.terms.conservation import is_mobile
+from mpimc.families.terms.couplings import couplings_of
 from mpimc.families.terms.fitting import newton_step
 from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import Guide, GuideForm
@@ -34,12 +34,13 @@ _SHORTEST_HOPS, _LONGEST_HOPS = (
 )  # the same in a run: fewer are mostly set-up; more save little
 _SEED_SHARE = 0.4  # of the seeds' relaxation time, in one jump
 _MOST_DECAY = 1.0  # of ln(signal) of a tracked level, in one jump
-_FIT_PARTICLES, _FIT_JUMPS = 1024, 16  # of one stage
+_FIT_PARTICLES, _FEWEST_PARTICLES, _FIT_JUMPS = 1024, 128, 16  # of one stage
+_STAGE_COST = 2e9  # nanoseconds, beyond which it takes fewer particles
 _MOST_STAGES = 40
 _PROGRESS = 0.85  # a step that leaves more of the local energy's variance is mostly noise
 _AVERAGED = 4  # such steps end the fit, each shorter than the last
 # To find the duration with a given spread: paths, trials, the largest factor, and a change that is enough.
-_TRIAL_PARTICLES, _MOST_TRIALS, _MOST_GROWTH, _CLOSE = 256, 16, 8.0, 0.1
+_TRIAL_PARTICLES, _MOST_TRIALS, _MOST_GROWTH, _CLOSE = 128, 16, 8.0, 0.1
 _MOST_EXPONENTS = 2**25  # slots × features; beyond it the guide couples no sites
 
 
@@ -103,7 +104,10 @@ class TimeWalk:
     @functools.cached_property
     def _ansatz(self) -> Ansatz:
         coupled = np.prod(self.layout.steps.shape) <= _MOST_EXPONENTS
-        return tied_ansatz(self.graph, self.layout.features, self._required, bool(coupled))
+        couplings = couplings_of(self._problem.pieces, self.space.sites, self.layout.features)
+        return tied_ansatz(
+            couplings, self.layout.features, self.graph.symmetries + self._required, bool(coupled)
+        )
 
     def propagator(self, tuning: TermTuning, fraction: float = 1.0) -> TimePropagator:
         """For that fraction of the tuning's jump. It measures once the tuning is ready."""
@@ -181,13 +185,13 @@ class TimeWalk:
         assert tuning.start_states is not None
         stream = Stream(seed, MAX_RUNS + tuning.stage, 0)
         propagator = self.propagator(tuning)
-        self.time_jump(
+        hops = self.time_jump(
             propagator,
             tuning.start_states,
             _FIT_HOPS * self.space.sites,
             stream._replace(iteration=_FIT_JUMPS + 1),
         )
-        states = walk(self.space, propagator, tuning.start_states, _FIT_PARTICLES, _FIT_JUMPS, stream)
+        states = walk(self.space, propagator, tuning.start_states, particles, _FIT_JUMPS, stream)
         step = newton_step(
             self._ansatz, propagator, states, stream._replace(iteration=_FIT_JUMPS), self._problem.reversible
         )
@@ -201,7 +205,7 @@ class TimeWalk:
             tuning,
             stage=tuning.stage + 1,
             iterations=tuning.iterations + _FIT_JUMPS,
-            particle_steps=tuning.particle_steps + _FIT_JUMPS * _FIT_PARTICLES,
+            particle_steps=tuning.particle_steps + _FIT_JUMPS * particles,
             start_states=states,
             pair_guide=self._ansatz.form(parameters),
             parameters=parameters,
@@ -214,6 +218,9 @@ class TimeWalk:
         propagator = self.propagator(tuning)
         hops = self.time_jump(
             propagator, states, _FIT_HOPS * self.space.sites, stream._replace(iteration=_FIT_JUMPS + 2)
+        )
+        particles = int(
+            np.clip(_STAGE_COST / _FIT_JUMPS / self._jump_cost(hops), _FEWEST_PARTICLES, _FIT_PARTICLES)
         )
         typical = float(np.median(propagator.log_guide(states)) / np.log(2))
         guide = replace(self._ansatz.form(parameters), typical=typical)

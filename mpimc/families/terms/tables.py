@@ -63,7 +63,7 @@ class TermTables:
         states, moves, words = np.ascontiguousarray(states), self.max_entries, self.space.words
         tile = int(np.clip(16 * BATCH_ENTRIES // moves, 1, _TILE))
         scratch = np.empty((words, tile), np.uint64), np.empty(tile, np.uint64)
-        elements: np.ndarray = np.empty((moves, tile), self.dtype)
+        elements: np.ndarray = np.zeros((moves + 1, tile), self.dtype)
         capacity = BATCH_ENTRIES + tile * moves + 1
         ends, rows = np.empty(BATCH_ENTRIES, np.int64), np.empty((capacity, words), np.uint64)
         values: np.ndarray = np.empty(capacity, self.dtype)

@@ -7,10 +7,11 @@ from sums_of_terms import all_digits, by_columns, heisenberg, numbers_of, random
 
 import mpimc
 from mpimc.families.terms.ansatz import site_features, tied_ansatz
+from mpimc.families.terms.couplings import couplings_of
 from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import GRID, Guide, GuideForm
 from mpimc.families.terms.hops import HopLayout
-from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
+from mpimc.families.terms.pilot import TermTuning
 from mpimc.families.terms.propagator import TimePropagator
 from mpimc.interface.family import family_of
 from mpimc.particles.random import Stream
@@ -111,12 +112,25 @@ def test_every_guide_has_the_symmetries_of_the_operator(terms, states, parameter
     operator, random = mpimc.TermOperator(sites=8, site_states=states, terms=terms), np.random.default_rng(4)
     pieces, space = operator._tables.pieces, operator._space
     graph, features = graph_of(pieces, space), site_features(pieces, states, [])
-    ansatz = tied_ansatz(graph, features, [], coupled=True)
+    ansatz = tied_ansatz(couplings_of(pieces, 8, features), features, graph.symmetries, coupled=True)
     assert ansatz.size == parameters
     guide = Guide(ansatz.form(random.normal(size=parameters)), HopLayout(pieces, space, -1.0, features))
     digits = random.integers(states, size=(50, 8))
     for symmetry in graph.symmetries:
         np.testing.assert_array_equal(guide(space.pack(symmetry.apply(digits))), guide(space.pack(digits)))
+
+
+def variance_left_by_the_fit(operator):
+    """Of the local energy, as a share of that without a guide."""
+    walk = family_of(operator)._walk
+    tuning = TermTuning(start_states=np.zeros((1, operator._space.words), np.uint64))
+    while not tuning.fitted:
+        tuning = walk.fit_further(tuning, seed=1)
+    guided, plain = (
+        walk.propagator(each).paths(tuning.start_states, Stream(0, 0, 0), duration=0.0).local_growths.var()
+        for each in (tuning, TermTuning())
+    )
+    return guided / plain
 
 
 @pytest.mark.parametrize("reversible", [True, False])
@@ -139,12 +153,11 @@ def test_the_fit_finds_a_guide_that_is_exact(reversible):
         terms += up(i) - (1 - n(i)) * raised + back * (down(i) - n(i) * lowered)
     operator = mpimc.TermOperator(sites=10, terms=terms, which="highest")
     assert operator._tables.symmetric == reversible
-    walk = TimeWalk(Problem(operator._tables.pieces, operator._space, 1.0, reversible))
-    tuning = TermTuning(start_states=np.zeros((1, 1), np.uint64))
-    while not tuning.fitted:
-        tuning = walk.fit_further(tuning, seed=1)
-    guided, plain = (
-        walk.propagator(each).paths(tuning.start_states, Stream(0, 0, 0), duration=0.0).local_growths.var()
-        for each in (tuning, TermTuning())
-    )
-    assert guided < 1e-3 * plain
+    assert variance_left_by_the_fit(operator) < 1e-3
+
+
+def test_the_guide_tells_strong_bonds_from_weak_ones_where_all_sites_are_coupled():
+    random = np.random.default_rng(6)
+    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(48) for i in range(j)]
+    operator = mpimc.TermOperator(sites=48, terms=bonds + [-2 * x(i) for i in range(48)])
+    assert variance_left_by_the_fit(operator) < 0.02
