@@ -93,7 +93,7 @@ def rows() -> list[Row]:
 
 def measured(row: Row, arguments: Any) -> dict[str, Any]:
     """The JSON of a run that goes on until its time is up."""
-    limits = f"--iterations 1e9 --walltime {row.seconds * arguments.time}s --seed {arguments.seed}"
+    limits = f"--target-error 1e-9 --walltime {row.seconds * arguments.time}s --seed {arguments.seed}"
     words = common.command(
         ["run", *f"{row.line} {limits} --output run.h5 --json".split()], row.ranks, arguments.launcher
     )
@@ -116,7 +116,8 @@ def beside_alps(row: Row, python: str | None, ours: float) -> str:
     words = [python, str(Path(__file__).with_name("alps_peer.py")), *row.alps.split()]
     peer = json.loads(subprocess.run(words, capture_output=True, text=True, check=True).stdout)
     ratio = ours / efficiency(peer["error"], peer["cpu_seconds"])
-    return f"{common.with_error(peer['value'], peer['error'])} in {peer['cpu_seconds']:.0f} s: {ratio:,.0f} times"
+    value = common.with_error(peer["value"], peer["error"])
+    return f"{value} in {peer['cpu_seconds']:.0f} s: {ratio:,.0f} times"
 
 
 def main() -> None:

@@ -82,6 +82,11 @@ class HopLayout:
             (steps[:, 1].astype(float), steps[:, 0].copy(), ends), shape
         )  # [slot, feature]
 
+    def jump_cost(self, hops: float) -> float:
+        """Roughly, in nanoseconds: to enter a state, and to make so many hops."""
+        sites, links = self.space.sites, len(self.hops.cells)
+        return 200 + 2 * links + self.swept * sites / 20 + hops * (60 + 0.4 * self.swept + 4 * links / sites)
+
     def scratch(self, particles: int) -> Scratch:
         cells, features = -(-len(self.hops.first_entries) // WIDTH) * WIDTH, self.steps.shape[1] + 1
         return Scratch(

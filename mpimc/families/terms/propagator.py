@@ -1,7 +1,8 @@
 """The jump of a sum of terms that has no sign problem: a stretch of continuous time."""
 
+import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -44,17 +45,17 @@ class TimePropagator(Propagator):
     guide: Guide
 
     def __init__(
-        self,
-        layout: HopLayout,
-        form: GuideForm,
-        duration: float,
-        growth: float,
-        tests: Tests | None = None,
-        level: float = 1.0,
+        self, layout: HopLayout, form: GuideForm, tests: Tests | None = None, level: float = 1.0
     ) -> None:
         self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch(SIDE_BY_SIDE)
-        self.duration, self.growth, self._tests, self._level = duration, growth, tests, level
+        self.duration, self.growth, self._tests, self._level = 1.0, 0.0, tests, level
         self.measures = tests is not None
+
+    def timed(self, duration: float, growth: float) -> Self:
+        """The same with another jump, and without building the guide's tables again."""
+        other = copy.copy(self)
+        other.duration, other.growth = duration, growth
+        return other
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare

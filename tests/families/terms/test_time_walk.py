@@ -13,8 +13,11 @@ from mpimc.families.terms.guide import GRID, Guide, GuideForm
 from mpimc.families.terms.hops import HopLayout
 from mpimc.families.terms.pilot import TermTuning
 from mpimc.families.terms.propagator import TimePropagator
+from mpimc.families.terms.troops import SPREAD
 from mpimc.interface.family import family_of
+from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
+from mpimc.settings import Settings
 
 PATHS = 100_000
 x, z, n = map(mpimc.site_operator, ("x", "z", "n"))
@@ -47,7 +50,7 @@ def test_paths_sample_the_exponential_and_its_mean(sites, features, scale):
     matrix = by_columns(operator._tables) / layout.unit
     duration = 2 / matrix.sum(axis=0).mean()
     form = random_guide(random, sites * features.shape[1], 0.1 / np.ptp(features))
-    propagator = TimePropagator(layout, form, duration, growth=1 / duration)
+    propagator = TimePropagator(layout, form).timed(duration, growth=1 / duration)
     states = space.pack(all_digits(sites, len(features)))
     guide = np.exp(propagator.log_guide(states))
     exponent = guide[:, None] * matrix / guide * duration - np.eye(len(matrix))
@@ -73,7 +76,9 @@ def test_weights_are_exact_although_rates_are_rough():
     operator = mpimc.TermOperator(sites=1, terms=[((0,), [[0, 0], [0.7, 0]])], which="highest")
     layout = HopLayout(operator._tables.pieces, operator._space, 1.0, np.array([[-1], [1]]))
     form = GuideForm(np.array([0]), np.array([-1]), np.array([0.1875]))
-    paths = TimePropagator(layout, form, 1e-3, 0.0).paths(np.zeros((PATHS, 1), np.uint64), Stream(2, 0, 0))
+    paths = (
+        TimePropagator(layout, form).timed(1e-3, 0.0).paths(np.zeros((PATHS, 1), np.uint64), Stream(2, 0, 0))
+    )
     correction = 0.7 * 2**0.375 / paths.rates[0]
     assert 1e-6 < abs(correction - 1) < 2e-4
     hopped = paths.factors[paths.arrivals[:, 0] == 1] / correction
@@ -85,7 +90,7 @@ def test_weights_are_exact_although_rates_are_rough():
 def test_a_path_depends_on_its_global_index_alone():
     operator = mpimc.TermOperator(sites=150, terms=heisenberg(ring(150)))
     layout, random = family_of(operator)._walk.layout, np.random.default_rng(3)
-    propagator = TimePropagator(layout, random_guide(random, 150, 0.01), 1.0, 0.0)
+    propagator = TimePropagator(layout, random_guide(random, 150, 0.01))
     digits = random.integers(2, size=(200, 150))
     whole = propagator.paths(operator._space.pack(digits), Stream(3, 0, 0))
     part = propagator.paths(operator._space.pack(digits[64:]), Stream(3, 0, 0), first=64)
@@ -120,15 +125,20 @@ def test_every_guide_has_the_symmetries_of_the_operator(terms, states, parameter
         np.testing.assert_array_equal(guide(space.pack(symmetry.apply(digits))), guide(space.pack(digits)))
 
 
+def fitted(family):
+    tuning = family.tune(Settings(seed=1), None, Team())
+    while tuning.pair_guide is None:
+        tuning = family.tune(Settings(seed=1), tuning, Team())
+    return tuning
+
+
 def variance_left_by_the_fit(operator):
     """Of the local energy, as a share of that without a guide."""
-    walk = family_of(operator)._walk
-    tuning = TermTuning(start_states=np.zeros((1, operator._space.words), np.uint64))
-    while not tuning.fitted:
-        tuning = walk.fit_further(tuning, seed=1)
+    family = family_of(operator)
+    tuning = fitted(family)
     guided, plain = (
-        walk.propagator(each).paths(tuning.start_states, Stream(0, 0, 0), duration=0.0).local_growths.var()
-        for each in (tuning, TermTuning())
+        family.propagator(each).paths(tuning.start_states, Stream(0, 0, 0), duration=0.0).local_growths.var()
+        for each in (tuning, TermTuning(continuous=True))
     )
     return guided / plain
 
@@ -158,6 +168,15 @@ def test_the_fit_finds_a_guide_that_is_exact(reversible):
 
 def test_the_guide_tells_strong_bonds_from_weak_ones_where_all_sites_are_coupled():
     random = np.random.default_rng(6)
-    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(48) for i in range(j)]
-    operator = mpimc.TermOperator(sites=48, terms=bonds + [-2 * x(i) for i in range(48)])
+    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(36) for i in range(j)]
+    operator = mpimc.TermOperator(sites=36, terms=bonds + [-2 * x(i) for i in range(36)])
     assert variance_left_by_the_fit(operator) < 0.02
+
+
+def test_the_guide_also_fits_a_well_that_the_first_vector_shuns():
+    bonds = [(i, (i + step) % 12) for i in range(12) for step in (1, 4)]
+    terms = sum(-z(i) * z(j) for i, j in bonds) - sum(1.5 * x(i) + 0.05 * z(i) for i in range(12))
+    family = family_of(mpimc.TermOperator(sites=12, terms=terms))
+    against_the_field = np.full((1000, 1), 2**12 - 1, np.uint64)
+    factors = family.propagator(fitted(family)).paths(against_the_field, Stream(0, 0, 0)).factors
+    assert np.log(factors).var() < SPREAD

@@ -1,0 +1,87 @@
+"""Fits the guide in stages: each a short walk with the guide so far, and a step to a better one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpimc.families.terms.ansatz import Ansatz
+from mpimc.families.terms.guide import Guide, GuideForm
+from mpimc.families.terms.hops import HopLayout
+from mpimc.families.terms.newton import newton_step
+from mpimc.families.terms.propagator import TimePropagator
+from mpimc.families.terms.rate_kernels import LARGEST_EXPONENT
+from mpimc.families.terms.troops import JUMPS, March, combed, marched, thinned, timing_for
+from mpimc.particles.random import Stream
+
+HOPS_A_SITE = 0.5  # in a jump of the pilot
+_MOST_PARTICLES, _FEWEST_PARTICLES = 1024, 128
+_STAGE_COST = 2e9  # nanoseconds, beyond which a stage takes fewer particles
+_MOST_HOMES = 3
+_MOST_LEAK = 0.02  # of a troop in a jump; more shows that it has no well, or that the first troop goes there
+_MOST_STEPS = 40
+_PROGRESS = 0.85  # a step that leaves more of the local energy's variance is mostly noise
+_AVERAGED = 4  # such steps end the fit, each shorter than the last
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """One troop walks on from the start. Others set out from `homes`, since a level may lie in their wells."""
+
+    states: np.ndarray  # of the first troop, or when the fit is done of all that can compete with it
+    homes: np.ndarray
+    parameters: np.ndarray
+    variance: float | None = None  # of the local energy, in the last walk
+    steps: int = 0
+    noisy_steps: int = 0
+
+    @property
+    def is_done(self) -> bool:
+        return self.noisy_steps == _AVERAGED or self.steps == _MOST_STEPS or self.variance == 0
+
+
+def first_fit(ansatz: Ansatz, layout: HopLayout, starts: np.ndarray, ordered: np.ndarray) -> Fit:
+    """The homes are the ordered states with the best few diagonal elements."""
+    outset = TimePropagator(layout, GuideForm.flat()).paths(ordered, Stream(0, 0, 0), duration=0.0)
+    best = np.unique(-outset.diagonals.astype(np.float32), return_index=True)[1][:_MOST_HOMES]
+    return Fit(states=starts, homes=ordered[best], parameters=np.zeros(ansatz.size))
+
+
+def improved(
+    fit: Fit, ansatz: Ansatz, layout: HopLayout, reversible: bool, stream: Stream
+) -> tuple[Fit, int]:
+    """Also returns the particle steps that it took."""
+    propagator = TimePropagator(layout, ansatz.form(fit.parameters))
+    troops = np.array([fit.states, *(np.broadcast_to(home, fit.states.shape) for home in fit.homes)])
+    timing = timing_for(
+        propagator, troops, HOPS_A_SITE * layout.space.sites, stream._replace(iteration=JUMPS)
+    )
+    affordable = _STAGE_COST / JUMPS / layout.jump_cost(timing.hops)
+    particles = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+    timed = propagator.timed(timing.duration, timing.growth)
+    march = marched(timed, thinned(troops, particles), fit.homes, stream)
+    holds = march.leaks <= _MOST_LEAK
+    step = newton_step(
+        ansatz, propagator, march.troops[holds], stream._replace(iteration=JUMPS + 1), reversible
+    )
+
+    stalled = step.whole and fit.variance is not None and step.variance > _PROGRESS * fit.variance
+    noisy = fit.noisy_steps + (fit.noisy_steps > 0 or stalled)
+    parameters = fit.parameters + step.change / max(noisy, 1)
+    if Guide(ansatz.form(parameters), layout).largest_exponent > LARGEST_EXPONENT:
+        parameters, noisy = fit.parameters, _AVERAGED
+    fit = Fit(
+        states=march.troops[0],
+        homes=fit.homes[holds[1:]] if stalled else fit.homes,  # a poor guide makes any well leak
+        parameters=parameters,
+        variance=step.variance,
+        steps=fit.steps + 1,
+        noisy_steps=noisy,
+    )
+    return replace(fit, states=_survivors(march)) if fit.is_done else fit, JUMPS * particles
+
+
+def _survivors(march: March) -> np.ndarray:
+    """As if the troops had competed in one walk."""
+    growths = np.where(march.leaks <= _MOST_LEAK, march.growths, -np.inf)
+    weights = np.repeat(np.exp(growths - growths.max()), march.troops.shape[1])
+    return np.concatenate(march.troops)[combed(weights, len(weights), 0.5)]
