@@ -25,7 +25,7 @@ _AVERAGED = 4  # such steps end the fit, each shorter than the last
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """One troop walks on from the start. Others set out from `homes`, since a level may lie in their wells."""
+    """One troop walks on from the start. Others set out from `homes`, whose wells may hold a level."""
 
     states: np.ndarray  # of the first troop, or when the fit is done of all that can compete with it
     homes: np.ndarray
