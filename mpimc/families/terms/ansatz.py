@@ -14,8 +14,8 @@ from mpimc.states.site_graph import Relabelling
 MOST_LABELS = 8  # site states that get a feature each; the slots grow as a power of it
 MOST_PRODUCTS = 2**16  # of two features; the pilot's time goes as their number
 MOST_PARAMETERS = 400  # more would be fitted to the noise of the pilot's samples
-_BINS_PER_DOUBLING = 4  # of the distance, among pairs that are too many to have coefficients of their own
-_FIELD_BINS = 16  # of each sign, among single sites that are too many
+_BINS_PER_DOUBLING = 4  # of the distance, in a group of pairs
+_FIELD_BINS = 8  # of each sign, in a group of single sites
 
 
 class Ansatz(NamedTuple):
@@ -25,15 +25,16 @@ class Ansatz(NamedTuple):
     right: np.ndarray
     signs: np.ndarray
     parameters: np.ndarray
+    groups: np.ndarray  # [parameter]: a label that is shared by those which should be about equal
 
     @property
     def size(self) -> int:
-        return int(self.parameters.max(initial=-1)) + 1
+        return len(self.groups)
 
     def sums(self, features: np.ndarray) -> np.ndarray:
         """From features[feature, n] to [parameter, n]: the derivatives of log2 g."""
         sums = np.zeros((self.size, features.shape[1]), np.float32)
-        _add_products(*self, np.vstack([features, np.ones(features.shape[1])], dtype=np.float32), sums)
+        _add_products(*self[:4], np.vstack([features, np.ones(features.shape[1])], dtype=np.float32), sums)
         return sums.astype(float)
 
     def form(self, values: np.ndarray) -> GuideForm:
@@ -97,8 +98,8 @@ def tied_ansatz(
 ) -> Ansatz:
     """Products of up to two features, tied so that the guide has the operator's symmetries.
 
-    The nearest orbits get a coefficient each. The others share one with those that are about as far apart,
-    and to which the diagonal leans alike.
+    A group is the orbits that are about as far apart, and to which the diagonal leans alike. The nearest
+    orbits get a coefficient each, and the others one for each group.
     """
     per_site = features.shape[1]
     left, right, distances = _products(couplings.distances, features, coupled)
@@ -109,22 +110,24 @@ def tied_ansatz(
     )
     _, firsts, orbits = np.unique(orbits, return_index=True, return_inverse=True)
     signs *= signs[firsts][orbits]
-    if len(firsts) <= MOST_PARAMETERS:
-        return Ansatz(left, right, signs, orbits)
+    if not len(firsts):
+        return Ansatz(left, right, signs, orbits, firsts)
 
-    # A distance is either resolved into its orbits whole or not at all, so that no site is favoured.
     distances, alone = distances[firsts], right[firsts] < 0
-    resolved = distances < np.sort(distances)[MOST_PARAMETERS]
     leanings = couplings.leanings[left[firsts], right[firsts]]
     scale = abs(leanings[alone]).max(initial=0) or 1.0
     kinds = [
-        np.where(resolved, firsts, -1),
         np.floor(_BINS_PER_DOUBLING * np.log2(distances + 1)),
         np.where(alone, np.round(_FIELD_BINS * leanings / scale), np.sign(leanings)),
         left[firsts] % per_site,
         np.where(alone, -1, right[firsts] % per_site),
     ]
-    return Ansatz(left, right, signs, np.unique(kinds, axis=1, return_inverse=True)[1].reshape(-1)[orbits])
+    groups = np.unique(kinds, axis=1, return_inverse=True)[1].reshape(-1)
+    # A distance is either resolved into its orbits whole or not at all, so that no site is favoured.
+    resolved = distances < np.append(np.sort(distances), np.inf)[min(MOST_PARAMETERS, len(firsts))]
+    labels = np.where(resolved, -1 - np.arange(len(firsts)), groups)
+    _, examples, parameters = np.unique(labels, return_index=True, return_inverse=True)
+    return Ansatz(left, right, signs, parameters[orbits], groups[examples])
 
 
 def _products(distances: np.ndarray, features: np.ndarray, coupled: bool) -> tuple[np.ndarray, ...]:

@@ -14,10 +14,11 @@ from mpimc.families.terms.troops import JUMPS, March, combed, marched, thinned, 
 from mpimc.particles.random import Stream
 
 HOPS_A_SITE = 0.5  # in a jump of the pilot
-_MOST_PARTICLES, _FEWEST_PARTICLES = 1024, 128
+_MOST_PARTICLES, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2048, 512, 128
+_PARTICLES_A_PARAMETER = 8
 _STAGE_COST = 2e9  # nanoseconds, beyond which a stage takes fewer particles
-_MOST_HOMES = 3
-_MOST_LEAK = 0.02  # of a troop in a jump; more shows that it has no well, or that the first troop goes there
+_TROOPS, _MOST_HOMES = 8, 3
+_MOST_LEAK = 0.02  # of a troop in a jump; more shows that it has no well, or one that free troops visit
 _MOST_STEPS = 40
 _PROGRESS = 0.85  # a step that leaves more of the local energy's variance is mostly noise
 _AVERAGED = 4  # such steps end the fit, each shorter than the last
@@ -25,9 +26,9 @@ _AVERAGED = 4  # such steps end the fit, each shorter than the last
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """One troop walks on from the start. Others set out from `homes`, whose wells may hold a level."""
+    """Most troops walk on from the start. Others set out from `homes`, whose wells may hold a level."""
 
-    states: np.ndarray  # of the first troop, or when the fit is done of all that can compete with it
+    states: np.ndarray  # of the free troops, or when the fit is done of all that can compete with them
     homes: np.ndarray
     parameters: np.ndarray
     variance: float | None = None  # of the local energy, in the last walk
@@ -51,12 +52,15 @@ def improved(
 ) -> tuple[Fit, int]:
     """Also returns the particle steps that it took."""
     propagator = TimePropagator(layout, ansatz.form(fit.parameters))
-    troops = np.array([fit.states, *(np.broadcast_to(home, fit.states.shape) for home in fit.homes)])
+    free = _TROOPS - len(fit.homes)
+    roaming = np.split(thinned(fit.states[None], free * _MOST_PARTICLES // _TROOPS)[0], free)
+    troops = np.array([*roaming, *(np.broadcast_to(home, roaming[0].shape) for home in fit.homes)])
     timing = timing_for(
         propagator, troops, HOPS_A_SITE * layout.space.sites, stream._replace(iteration=JUMPS)
     )
     affordable = _STAGE_COST / JUMPS / layout.jump_cost(timing.hops)
-    particles = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
+    wanted = _USUAL_PARTICLES + _PARTICLES_A_PARAMETER * ansatz.size
+    particles = int(np.clip(min(wanted, affordable), _FEWEST_PARTICLES, _MOST_PARTICLES))
     timed = propagator.timed(timing.duration, timing.growth)
     march = marched(timed, thinned(troops, particles), fit.homes, stream)
     holds = march.leaks <= _MOST_LEAK
@@ -70,8 +74,8 @@ def improved(
     if Guide(ansatz.form(parameters), layout).largest_exponent > LARGEST_EXPONENT:
         parameters, noisy = fit.parameters, _AVERAGED
     fit = Fit(
-        states=march.troops[0],
-        homes=fit.homes[holds[1:]] if stalled else fit.homes,  # a poor guide makes any well leak
+        states=np.concatenate(march.troops[:free]),
+        homes=fit.homes[holds[free:]] if stalled else fit.homes,  # a poor guide makes any well leak
         parameters=parameters,
         variance=step.variance,
         steps=fit.steps + 1,

@@ -21,12 +21,25 @@ _HORIZON = (
 _PRIOR_SAMPLES = 4.0  # a product that varies in fewer samples keeps its coefficient
 _LARGEST_STEP = 0.5  # the root mean square change of a hop's ln rate
 _EXACT = 1e-6  # a local energy that varies by less of the hop rate is constant but for rounding
+_TIES = (0.01, 0.1, 1.0, 10.0, 1000.0)  # how strongly a step may hold the parameters of a group together
 
 
 class Step(NamedTuple):
     change: np.ndarray  # of the parameters
     variance: float  # of the local energy before it; 0 if there is nothing to gain
     whole: bool  # it did not have to be shortened
+
+
+class _Equations(NamedTuple):
+    """stiffness @ change = force. The Dirichlet form is the part of the stiffness that is always positive."""
+
+    force: np.ndarray
+    dirichlet: np.ndarray
+    stiffness: np.ndarray
+
+    def gain(self, change: np.ndarray) -> float:
+        """By how much the change lowers the variational energy."""
+        return float(change @ (2 * self.force - self.dirichlet @ change))
 
 
 def newton_step(
@@ -36,31 +49,52 @@ def newton_step(
 
     The covariance is that within each troop of troops[troop, n, word], since wells differ in energy.
     """
-    layout, states = propagator.layout, np.concatenate(troops)
-    outset, count = propagator.paths(states, stream, duration=0.0), len(states)
+    layout = propagator.layout
+    # The two halves of a troop have few ancestors in common, so each can judge a step from the other.
+    halves = np.array(np.split(troops, 2, axis=1))
+    states = halves.reshape(-1, troops.shape[2])
+    outset = propagator.paths(states, stream, duration=0.0)
 
     def centred(values: np.ndarray) -> np.ndarray:
-        apart = values.reshape(-1, *troops.shape[:2])
+        apart = values.reshape(-1, 2 * len(troops), halves.shape[2])
         return (apart - apart.mean(axis=2, keepdims=True)).reshape(values.shape)
 
     energies, rate = centred(outset.local_growths), outset.rates.mean()
     if not ansatz.size or not rate or energies.std() <= _EXACT * rate:
         return Step(np.zeros(ansatz.size), 0.0, True)
-    site_rate = rate / layout.space.sites
+    site_rate, count = rate / layout.space.sites, len(states) // 2
     probe, arrivals = _probed(propagator, states, _PROBE / site_rate, stream)
     before, after = (ansatz.sums(features_of(layout, each)) * np.log(2) for each in (states, arrivals))
-    changes, derivatives = after - before, centred(before)
+    prior = np.diag(np.bincount(ansatz.parameters) * (_PRIOR_SAMPLES * site_rate / len(states)))
 
-    # -Cov(φ, Lφ). Its symmetric part is the Dirichlet form, which is positive in any sample.
-    dirichlet = changes @ changes.T / (2 * probe * count)
-    stiffness = dirichlet + derivatives @ derivatives.T * (site_rate / _HORIZON / count)
-    stiffness += np.diag(np.bincount(ansatz.parameters) * (_PRIOR_SAMPLES * site_rate / count))
-    if not reversible:
-        drift = derivatives @ changes.T / (2 * probe * count)
-        stiffness += drift.T - drift
-    change = np.linalg.solve(stiffness, derivatives @ energies / count)
-    size = np.sqrt(2 * (change @ dirichlet @ change) / rate) / _LARGEST_STEP
+    def equations(derivatives: np.ndarray, changes: np.ndarray, own_energies: np.ndarray) -> _Equations:
+        dirichlet = changes @ changes.T / (2 * probe * count)
+        stiffness = dirichlet + derivatives @ derivatives.T * (site_rate / _HORIZON / count) + prior
+        if not reversible:
+            drift = derivatives @ changes.T / (2 * probe * count)
+            stiffness += drift.T - drift
+        return _Equations(derivatives @ own_energies / count, dirichlet, stiffness)
+
+    first, second = map(
+        equations, *(np.split(each, 2, axis=-1) for each in (centred(before), after - before, energies))
+    )
+    both = _Equations(*((one + other) / 2 for one, other in zip(first, second, strict=True)))
+    scatter = _scatter_within(ansatz.groups, both.stiffness.diagonal())
+
+    def solved(system: _Equations, tie: float) -> np.ndarray:
+        return np.linalg.solve(system.stiffness + tie * scatter, system.force)
+
+    change = solved(
+        both, max(_TIES, key=lambda tie: first.gain(solved(second, tie)) + second.gain(solved(first, tie)))
+    )
+    size = np.sqrt(2 * (change @ both.dirichlet @ change) / rate) / _LARGEST_STEP
     return Step(change / max(1.0, size), float(energies.var()), bool(size <= 1))
+
+
+def _scatter_within(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The quadratic form Σ weight × (x - the mean of its group)²."""
+    together = np.outer(weights, weights / np.bincount(groups, weights)[groups]) * (groups[:, None] == groups)
+    return np.diag(weights) - together
 
 
 def _probed(

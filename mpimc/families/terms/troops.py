@@ -52,25 +52,26 @@ def timing_for(propagator: TimePropagator, troops: np.ndarray, hops: float, stre
 
 
 class March(NamedTuple):
-    troops: np.ndarray  # a few snapshots of each, late in the walk
+    troops: np.ndarray  # a few snapshots of each, late in the walk, with relatives side by side
     growths: np.ndarray  # the logarithm of each one's, between those
     leaks: np.ndarray  # the share of its weight that each lost in a jump, by leaving its home
 
 
 def marched(propagator: TimePropagator, troops: np.ndarray, homes: np.ndarray, stream: Stream) -> March:
-    """The first troop is free. The others lose walkers that are no more like their homes than chance."""
+    """The last troops have homes, and lose walkers that are no more like them than chance."""
     space, snapshots, (growths, leaks) = propagator.layout.space, [], np.zeros((2, len(troops)))
+    free = len(troops) - len(homes)
     for jump in range(JUMPS):
         stream = stream._replace(iteration=jump)
         paths = propagator.paths(np.concatenate(troops), stream)
         factors = np.clip(paths.factors, _LEAST_FACTOR, 1 / _LEAST_FACTOR).reshape(troops.shape[:2])
         digits = space.for_user(paths.arrivals).reshape(*factors.shape, -1)
         kept = factors.copy()
-        kept[1:] *= (digits[1:] == space.for_user(homes)[:, None]).mean(axis=2) > 1 / space.site_states
+        kept[free:] *= (digits[free:] == space.for_user(homes)[:, None]).mean(axis=2) > 1 / space.site_states
         offset, arrivals = stream.uniforms(Purpose.COMB, 0, 1)[0], paths.arrivals.reshape(troops.shape)
         troops = np.array([own[combed(w, len(own), offset)] for own, w in zip(arrivals, kept, strict=True)])
         if jump >= _SNAPSHOTS[0]:
             growths += np.log(factors.mean(axis=1))
             leaks += (1 - kept.sum(axis=1) / factors.sum(axis=1)) / (JUMPS - _SNAPSHOTS[0])
         snapshots += [troops] * (jump in _SNAPSHOTS)
-    return March(np.concatenate(snapshots, axis=1), growths, leaks)
+    return March(np.stack(snapshots, axis=2).reshape(len(troops), -1, space.words), growths, leaks)

@@ -29,7 +29,12 @@ PROBLEMS = {
     "bosons": {"sites": 6, "site_states": 3, "terms": bose_hubbard(6), "start": [1] * 6},
     "a conserved parity and no start": {"sites": 10, "terms": sum(-x(i) * x(j) - z(i) for i, j in ring(10))},
     "a generator": {"sites": 10, "terms": heat_bath(10, 0.4), "which": "highest"},
-    "a tilted generator": {"sites": 10, "terms": exclusion(10, 0.25), "which": "highest", "start": [0, 1] * 5},
+    "a tilted generator": {
+        "sites": 10,
+        "terms": exclusion(10, 0.25),
+        "which": "highest",
+        "start": [0, 1] * 5,
+    },
     "tiny elements": {"sites": 10, "terms": sum(-1e-90 * (z(i) * z(j) + x(i)) for i, j in ring(10))},
     "signs that remain": {"sites": 10, "terms": free_fermions([*ring(10), (0, 3)]), "start": [0, 1] * 5},
 }
@@ -49,5 +54,7 @@ def test_the_sampled_vector_is_in_the_users_basis():
     operator = mpimc.TermOperator(sites=6, terms=heisenberg(ring(6)), start=[0, 1] * 3)
     sampled = mpimc.solve(operator, eigenpairs=1, particles=4000, iterations=50, seed=1).vectors
     exact = mpimc.exact(operator, eigenpairs=1).vectors
-    vectors = [np.bincount(each.states @ 2 ** np.arange(6), each.weights[:, 0], 64) for each in (sampled, exact)]
+    vectors = [
+        np.bincount(each.states @ 2 ** np.arange(6), each.weights[:, 0], 64) for each in (sampled, exact)
+    ]
     assert abs(vectors[0] @ vectors[1]) > 0.99 * np.prod(np.linalg.norm(vectors, axis=1))

@@ -170,7 +170,7 @@ def test_the_guide_tells_strong_bonds_from_weak_ones_where_all_sites_are_coupled
     random = np.random.default_rng(6)
     bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(36) for i in range(j)]
     operator = mpimc.TermOperator(sites=36, terms=bonds + [-2 * x(i) for i in range(36)])
-    assert variance_left_by_the_fit(operator) < 0.02
+    assert variance_left_by_the_fit(operator) < 2e-3
 
 
 def test_the_guide_also_fits_a_well_that_the_first_vector_shuns():
