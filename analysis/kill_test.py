@@ -32,7 +32,9 @@ from mpimc.storage.main_file import read_tree
 CASES = {
     "lattice": "ising2d --size 24",
     "paper": "ising2d --size 24 --method paper",
-    "terms": "tfim --size 4x4 --boundary periodic",
+    "factors": "xxz --temperature 0.25 --trotter 10",
+    "terms": "tfim --size 5x5 --field 4 --expectations",
+    "fermions": "hubbard --size 10",
     "sparse": "matrix {folder}/well.npz --which lowest",
     "sampled": "slab --width 4",
 }
