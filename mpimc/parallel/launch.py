@@ -46,9 +46,14 @@ def _typed_into_a_slurm_shell() -> bool:
         return False
     import psutil
 
-    try:  # the tasks of an srun that is typed there inherit the variable, but have no terminal
+    try:
         process = psutil.Process(int(task))
-        return process.terminal() is not None or psutil.Process(process.ppid()).name() != "slurmstepd"
+        if psutil.Process(process.ppid()).name() != "slurmstepd":
+            return True
+        # Every task runs a shell's script. Those of an srun that is typed here have no terminal.
+        program, *words = process.cmdline()
+        scripted = program.endswith("sh") and not all(word.startswith("-") for word in words)
+        return process.terminal() is not None and not scripted
     except (psutil.Error, ValueError):
         return True
 

@@ -52,12 +52,13 @@ def sample_vectors(
         population, norms, np.eye(len(norms)), SAMPLE_STATES, offset, True, 1.0 * (np.arange(len(norms)) < k)
     )
     population.team.profile.enter(None)
-    rows = np.concatenate(population.team.gather_all(population.particles.rows))
-    words, log_guide = population.particles.words, propagator.log_guide(rows)
+    words = population.particles.words
+    rows = np.concatenate(population.team.gather_all(population.particles.rows[:, : words + k].copy()))
+    log_guide = propagator.log_guide(rows)
     if propagator.signs is not None:
         rows = _signed(rows, words, propagator.signs(rows))
     unguide = np.exp(log_guide.min() - log_guide)[:, None]
-    return rows[:, :words].copy(), rows[:, words : words + k].view(float) * unguide
+    return rows[:, :words].copy(), rows[:, words:].view(float) * unguide
 
 
 def _signed(rows: np.ndarray, words: int, signs: np.ndarray) -> np.ndarray:

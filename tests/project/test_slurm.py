@@ -134,8 +134,7 @@ def test_commands_in_an_interactive_shell_run_once_or_on_the_ranks_of_their_own_
     wrapped = f"srun --mpi=pmi2 -n 2 sh -c 'mpimc {QUICK}; true'"
     (tmp_path / "typed").write_text(f"mpimc {QUICK}; mpimc {QUICK}; mpirun -n 2 mpimc {QUICK}; {wrapped}")
     sharing = {"SLURM_OVERLAP": 1}  # or a second step waits for the shell's cores
-    shell = "srun --mpi=pmi2 -N 1 -n 2 --pty bash typed"
-    printed = slurm(
-        "script", "--quiet", "--return", "--command", shell, os.devnull, cwd=tmp_path, env=sharing
-    )
+    shell = "srun --mpi=pmi2 -N 1 -n 2 --pty bash --norc"
+    terminal = f"echo 'source typed; exit' | script --quiet --return --command '{shell}' {os.devnull}"
+    printed = slurm("sh", "-c", terminal, cwd=tmp_path, env=sharing)
     assert re.findall(r'"ranks": (\d)', printed) == ["1", "1", "2", "2"]
