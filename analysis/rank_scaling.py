@@ -70,9 +70,7 @@ def study(model: str, arguments: Namespace) -> None:
     alone, *together = counted(model, arguments.particles, [1, *arguments.ranks], arguments.launcher)
     fixed = loop_seconds(*counted(model, FEW_PARTICLES, [1], arguments.launcher))
     per_particle = (loop_seconds(alone) - fixed) / arguments.particles
-    print(
-        f"\n{model}, on one rank: {1e9 * per_particle:.0f} ns a particle and {1e3 * fixed:.2f} ms an iteration."
-    )
+    print(f"\n{model}, one rank: {1e9 * per_particle:.0f} ns a particle, {1e3 * fixed:.2f} ms an iteration.")
     common.print_head(["Ranks", "Same bits as one", "Busiest rank / mean", "Bytes a particle", "Messages"])
     for result in together:
         counts, same = counts_of(result), result["eigenvalues"] == alone["eigenvalues"]
