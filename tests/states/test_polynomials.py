@@ -36,26 +36,6 @@ def test_counts_of_unlike_pairs_at_any_distance(size, states):
         assert np.array_equal(Polynomial.basis(operator._space, "", [counts], [(0,)])(packed)[0], expected)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("ising2d", {"size": 70}),
-        ("ising2d", {"size": 9, "boundary": "open"}),
-        ("ising3d", {"size": "2x4"}),
-        ("ising3d", {"size": "3x5"}),
-        ("blume-capel", {"size": 35}),
-    ],
-)
-def test_the_guide_can_express_the_energy_of_a_layer(name, options):
-    operator = mpimc.model(name, **options)
-    layers = np.random.default_rng(1).integers(operator._space.site_states, size=(COUNT, operator.sites))
-    pairs = np.unique(operator._pairs, axis=0)
-    energies = np.log(operator._bond)[layers[:, pairs[:, 0]], layers[:, pairs[:, 1]]].sum(axis=1)
-    packed = operator._space.pack(layers)
-    basis = coordinates.guide_basis(operator).scaled_to(packed)(packed).T
-    np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, energies)[0], energies, atol=1e-8)
-
-
 def test_products_scalings_and_limits():
     operator, layers, packed = random_layers(12, 2)
     counts = [[Count(0, 0x03F)], [Count(0, 0xFC0, weight=-2.0)], [Count(0, 0xFFF)]]

@@ -130,7 +130,8 @@ def draw_layers(
             for d in range(len(directions)):
                 for segment in range(SEGMENTS):
                     push = zeros()
-                    for n in range(logits * segment // SEGMENTS, logits * (segment + 1) // SEGMENTS):
+                    begin, end = sites * segment // SEGMENTS, sites * (segment + 1) // SEGMENTS
+                    for n in range(begin * kinds, end * kinds):  # a site's surprises are not independent
                         push = multiply_add(load(surprises, n), directions[d, layer, n], push)
                     store(
                         paths.pushes,

@@ -36,9 +36,12 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
     def __init__(self, operator: LayeredOperator) -> None:
         super().__init__(operator)
         self.stack, self.starts = Stack(operator._layers, operator._space), operator._starts
-        self.symmetric = self.stack.is_symmetric
         self.sector_name = operator._sector.name(self.starts)
         require_symmetries(self.stack, operator._space, operator._sector, self.starts)
+
+    @property
+    def symmetric(self) -> bool:  # type: ignore[override]
+        return self.stack.is_symmetric
 
     def fingerprint(self) -> str:
         """Of single-precision logarithms, so that another machine's rounding of a table does not count."""
@@ -46,7 +49,18 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         for factor in (factor for layer in self.stack.layers for factor in layer):
             sizes = np.log(abs(factor.table) + 1e-300).astype(np.float32)
             parts += [np.array([-1, *factor.variables]), sizes, np.sign(factor.table).astype(np.int8)]
-        return digest(parts if self.starts is None else [*parts, self.starts])
+        return digest([*parts, *self._choices()])
+
+    def _choices(self) -> list[np.ndarray]:
+        """Arrays that change with the start, the sector or the expectation values. None is an empty list."""
+        measured = [
+            np.asarray(array) for tables in self.operator._expectations.values() for array in tables.arrays
+        ]
+        return [
+            *([] if self.starts is None else [self.starts]),
+            *self.operator._sector.telling_arrays(),
+            *measured,
+        ]
 
     def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
         pilot = Pilot(self.stack, settings, team)
@@ -57,9 +71,9 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             return replace(first, sign=self.stack.rotation.overall if self.stack.rotation else 1.0)
         if tuning.pace:
             return pilot.refit(tuning)
-        if not tuning.searched:
+        if not tuning.searched or tuning.test_form is None:
             return search_modes(self._chain(tuning), settings, tuning, team)
-        return pilot.conclude(tuning, self.tests(tuning, None))
+        return pilot.conclude(tuning, tuning.test_form.on(self.space))
 
     def _require_start(self) -> None:
         if self.starts is None and len(self.stack.laws.counts):
@@ -100,16 +114,16 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
 
     def propagator(self, tuning: FactorTuning) -> Propagator:
         sampler, guide = tuning.sampler(self.stack), tuning.fitted_guide(self.stack)
-        tests = None if tuning.controls is None else self.tests(tuning, None)
+        tests = tuning.test_form and tuning.test_form.on(self.space)
         return FactorPropagator(self.stack, sampler, guide, tuning.power, tests, tuning.controls)
 
-    def tests(self, tuning: FactorTuning, propagator: Propagator | None) -> Tests:
-        assert tuning.test_form is not None
-        return tuning.test_form.on(self.space)
+    def tests(self, tuning: FactorTuning, propagator: Propagator) -> Tests:
+        return (
+            super().tests(tuning, propagator) if tuning.test_form is None else tuning.test_form.on(self.space)
+        )
 
     def seeds(self, tuning: FactorTuning, tests: Tests) -> Tests:
-        assert tuning.seed_form is not None
-        return tuning.seed_form.on(self.space)
+        return tests if tuning.seed_form is None else tuning.seed_form.on(self.space)
 
     def groupings(self) -> Tests:
         """By default: more sites in state 0 than its fair share, or fewer."""

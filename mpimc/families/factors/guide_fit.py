@@ -14,6 +14,7 @@ _DAMPING = 0.03  # A term that hardly changes in a step, such as the sign of the
 _PRIOR_STEPS = 4.0  # as if so many steps had shown each term to be right, which holds it still on rare states
 _MOST_RIDGE = 100.0  # times a term's information
 _ITERATIONS = 6
+_DEEPEST = 3.0  # in ln g; a phase that is lower holds hardly any of the first vector
 
 
 def refit_guide(
@@ -25,8 +26,28 @@ def refit_guide(
     """
     if guide.space.functions["guide"] is not None:
         guide, trail = _with_better_strength(guide, trail, pace)
+    # The exact guide is tiny in a metastable phase. Draws would leave that phase at once, and lose the
+    # level that lies in it. So one growth is fitted to all phases only while the guide stays about level.
+    if not trail.phases.any() or _depth(guide, trail) < _DEEPEST:
+        better, change = _step(guide, trail._replace(phases=0 * trail.phases), sizes, labels, pace, team)
+        if not trail.phases.any() or _depth(better, trail) < _DEEPEST:
+            return better, trail._replace(logs=trail.logs + change)
+    better, change = _step(guide, trail, sizes, labels, pace, team)
+    return better, trail._replace(logs=trail.logs + change)
+
+
+def _depth(guide: Guide, trail: Trail) -> float:
+    """The range of the phases' mean ln g, at the trail's first step."""
+    _, phases = np.unique(trail.phases[0], return_inverse=True)
+    return float(np.ptp(np.bincount(phases, guide(trail.parents[0])[0]) / np.bincount(phases)))
+
+
+def _step(
+    guide: Guide, trail: Trail, sizes: np.ndarray, labels: np.ndarray, pace: float, team: Team
+) -> tuple[Guide, np.ndarray]:
+    """Collective. A better guide, and what it adds to the trail's `logs`."""
     own, kinds = own_part(team, trail.logs.shape[1]), labels.max() + 1
-    gains, lives = trail.gains[:, own], np.isfinite(trail.logs[:, own])
+    gains, groups, lives = trail.gains[:, own], trail.groups[:, own], np.isfinite(trail.logs[:, own])
     parents, arrivals = (
         states[:, own].reshape(-1, guide.space.words) for states in (trail.parents, trail.arrivals)
     )
@@ -60,12 +81,12 @@ def refit_guide(
     def response(direction: np.ndarray) -> np.ndarray:
         before, change = effect(by_term(scale * direction))
         return scale * (
-            by_unknown(against_terms(centred(_DAMPING * before - change))) + ridge * scale * direction
+            by_unknown(against_terms(centred(_DAMPING * before - change, groups))) + ridge * scale * direction
         )
 
     step = pace * by_term(scale * _solved(response, scale * by_unknown(halves[0] + halves[1])))
     better = guide.with_parameters(guide.parameters + step, guide.strength)
-    return better, trail._replace(logs=trail.logs + joined(team, effect(step)[1], 1))
+    return better, joined(team, effect(step)[1], 1)
 
 
 def _noise_over_signal(halves: list[np.ndarray], information: np.ndarray, labels: np.ndarray) -> float:
@@ -85,7 +106,7 @@ def _with_better_strength(guide: Guide, trail: Trail, pace: float) -> tuple[Guid
         guide.space.evaluate("guide", states.reshape(trail.logs.size, -1))[0].reshape(trail.logs.shape)
         for states in (trail.parents, trail.arrivals)
     )
-    change, before = (after - before) * np.isfinite(trail.logs), centred(before)
+    change, before = (after - before) * np.isfinite(trail.logs), centred(before, trail.groups)
     response = (before * (_DAMPING * before - change)).sum() + _PRIOR_STEPS * np.ptp(after) ** 2
     step = float(pace * (before * trail.gains).sum() / response) if response > 0 else 0.0
     better = guide.with_parameters(guide.parameters, guide.strength + step)

@@ -25,7 +25,7 @@ from mpimc.particles.lanes import LANES
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.settings import Settings
 
-_TROOPS, _MOST_TROOPS = 32, 256
+_TROOPS = 32
 _SHORTEST_WALK, _LONGEST_WALK = 8, 12
 _STEPS_PER_TERM = 12  # in a round, where the longest walk allows
 _FIELD_ROUNDS = 3  # before the tables take turns with the fields, which are fewer and matter more at first
@@ -49,14 +49,22 @@ class Pilot:
     def outset(self, starts: np.ndarray | None) -> FactorTuning:
         """Walks with the plain factors, to find living rows and the pattern in which the sites order."""
         stack, stream = self._stack, Stream(self._seed, MAX_RUNS, 0)
-        rows = self._space.pack(stack.graph.ordered_layers()[:_MOST_TROOPS] if starts is None else starts)
+        rows = stack.ordered_rows if starts is None else self._space.pack(starts)
         troops = max(_TROOPS, len(rows) * 5 // 4) if starts is None else max(_TROOPS, len(rows))
         origins = np.arange(troops) % len(rows)
         walkers = np.repeat(rows[origins], LANES, axis=0)
         if starts is None:
             varied = varied_rows(self._space, troops // 5 * LANES, stream)
             walkers[-len(varied) :] = varied
-        trail = walk(stack.plain_sampler, no_guide(self._space), walkers, _SHORTEST_WALK, stream, self._team)
+        trail = walk(
+            stack.plain_sampler,
+            no_guide(self._space),
+            stack.ordered_rows,
+            walkers,
+            _SHORTEST_WALK,
+            stream,
+            self._team,
+        )
         if starts is not None and len(lost := np.setdiff1d(origins, origins[trail.living_troops])):
             name = "the start" if len(starts) == 1 else f"start[{lost[0]}]"
             raise InputError(f"no layer can follow {name}, or too few of those tried for any to be found")
@@ -86,15 +94,12 @@ class Pilot:
 
     def _walk(self, tuning: FactorTuning) -> Trail:
         assert tuning.start_states is not None and tuning.draw is not None
-        walkers = tuning.start_states[: len(tuning.start_states) // LANES * LANES]
-        length = math.ceil(_STEPS_PER_TERM * len(tuning.draw.fields.rows) / len(walkers))
-        length, stream = (
-            min(max(length, _SHORTEST_WALK), _LONGEST_WALK),
-            Stream(self._seed, MAX_RUNS + tuning.stage, 0),
-        )
-        return walk(
-            tuning.sampler(self._stack), tuning.fitted_guide(self._stack), walkers, length, stream, self._team
-        )
+        stack, walkers = self._stack, tuning.start_states
+        wanted = math.ceil(_STEPS_PER_TERM * len(tuning.draw.fields.rows) / len(walkers))
+        length = min(max(wanted, _SHORTEST_WALK), _LONGEST_WALK)
+        sampler, guide = tuning.sampler(stack), tuning.fitted_guide(stack)
+        stream = Stream(self._seed, MAX_RUNS + tuning.stage, 0)
+        return walk(sampler, guide, stack.ordered_rows, walkers, length, stream, self._team)
 
     def refit(self, tuning: FactorTuning) -> FactorTuning:
         """One round: the guide for the draw as it is, and then the draw for that guide."""

@@ -34,6 +34,10 @@ class Stack:
         return SiteGraph(self.space, pieces, neutral=1)
 
     @functools.cached_property
+    def ordered_rows(self) -> np.ndarray:
+        return self.space.pack(self.graph.ordered_layers())
+
+    @functools.cached_property
     def is_symmetric(self) -> bool:
         return is_symmetric(self.layers, self.space.site_states)
 
@@ -81,9 +85,13 @@ class Stack:
 
     @functools.cached_property
     def laws(self) -> Laws:
-        if self.is_mobile:
+        if self.is_mobile or any(map(self._can_always_fill_with, range(self.space.site_states))):
             return Laws.none(self.space)
         return laws_of(self._sampler_from([[f.support() for f in layer] for layer in self.drawn_layers]))
+
+    def _can_always_fill_with(self, state: int) -> bool:
+        """As a lattice gas can always empty. It then conserves nothing."""
+        return all(table[(state,) * len(new)].all() for layer in self.drawn_layers for new, _, table in layer)
 
     def _sampler_from(self, layers: Sequence[Layer]) -> Sampler:
         tables = outline.site_tables(layers, self.influences, self.space.site_states)

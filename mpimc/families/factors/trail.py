@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpimc.families.factors.phases import lasting_phases
 from mpimc.families.factors.sampler import Guide, Sampler
 from mpimc.parallel.population import slice_edges
 from mpimc.parallel.team import Team
@@ -25,49 +26,54 @@ class Trail(NamedTuple):
     parents: np.ndarray
     arrivals: np.ndarray
     logs: np.ndarray  # ln|weight factor|, which is -inf at a dead end
+    phases: np.ndarray  # of the parents
     walkers: np.ndarray  # where the walk ended
 
     def key(self, step: int) -> np.ndarray:
         return self.stream._replace(iteration=step).key(Purpose.JUMP)
 
     @property
+    def groups(self) -> np.ndarray:
+        """A number for each troop and phase. Each has a growth of its own, which the fits leave alone."""
+        return np.arange(self.logs.shape[1]) // LANES * (self.phases.max() + 1) + self.phases
+
+    @property
     def living_troops(self) -> np.ndarray:
-        return np.isfinite(by_troop(self.logs)).any(axis=(0, 2))
+        return np.isfinite(self.logs).any(axis=0).reshape(-1, LANES).any(axis=1)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """Of `logs` from each group's mean."""
+        lives = np.isfinite(self.logs)
+        totals, shares = (_means(each, self.groups) for each in (np.where(lives, self.logs, 0), lives))
+        return self.logs - np.divide(totals, shares, out=np.zeros_like(totals), where=lives)
 
     @property
     def variance(self) -> float:
         """About that of a step's weight factor within a phase, over its squared mean."""
-        deviations = _deviations(self.logs)[:, self.living_troops]
+        deviations = self.deviations[:, np.repeat(self.living_troops, LANES)]
         living = deviations[np.isfinite(deviations)]
         return float(np.mean(living**2) + deviations.size / living.size - 1)
 
     @property
     def gains(self) -> np.ndarray:
-        """By how much each step's factor exceeds its troop's mean, as a fraction: what the fits take away."""
-        spread = max(self.variance**0.5, 1e-9)
-        power = min(1.0, _LINEAR_SPREAD / spread)
-        factors = np.exp(np.minimum(power * _deviations(self.logs), _MOST_GAIN))
-        means = factors.mean(axis=(0, 2), keepdims=True)
+        """By how much each step's factor exceeds its group's mean, as a fraction: what the fits take away."""
+        spread = self.variance**0.5
+        power = _LINEAR_SPREAD / max(spread, _LINEAR_SPREAD)
+        factors = np.exp(np.minimum(power * self.deviations, _MOST_GAIN))
+        means = _means(factors, self.groups)
         gains = (np.divide(factors, means, out=np.ones_like(factors), where=means > 0) - 1) / power
-        return centred(np.minimum(gains, max(_MOST_GAIN * spread, 1)).reshape(self.logs.shape))
+        return centred(np.minimum(gains, _MOST_GAIN * max(spread, 1 / _MOST_GAIN)), self.groups)
 
 
-def by_troop(values: np.ndarray) -> np.ndarray:
-    return values.reshape(len(values), values.shape[1] // LANES, LANES)
+def centred(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Less each group's mean."""
+    return values - _means(values, groups)
 
 
-def centred(values: np.ndarray) -> np.ndarray:
-    """Less each troop's mean. A metastable phase has its own growth rate, which no guide should take away."""
-    troops = by_troop(values)
-    means = troops.sum(axis=2).cumsum(axis=0)[-1] / (len(values) * LANES)  # in an order that no shape changes
-    return (troops - means[:, None]).reshape(values.shape)
-
-
-def _deviations(logs: np.ndarray) -> np.ndarray:
-    troops = by_troop(logs)
-    living = np.isfinite(troops)
-    totals = np.where(living, troops, 0).sum(axis=(0, 2), keepdims=True)
-    return troops - totals / np.maximum(living.sum(axis=(0, 2), keepdims=True), 1)
+def _means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    totals, counts = (np.bincount(groups.reshape(-1), each) for each in (values.reshape(-1), None))
+    return totals[groups] / counts[groups]
 
 
 def own_part(team: Team, count: int) -> slice:
@@ -81,9 +87,15 @@ def joined(team: Team, part: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def walk(
-    sampler: Sampler, guide: Guide, walkers: np.ndarray, length: int, stream: Stream, team: Team
+    sampler: Sampler,
+    guide: Guide,
+    landmarks: np.ndarray,
+    walkers: np.ndarray,
+    length: int,
+    stream: Stream,
+    team: Team,
 ) -> Trail:
-    """Collective. A step goes once through the product."""
+    """Collective. A step goes once through the product, and `landmarks` are ordered rows."""
     own = own_part(team, len(walkers))
     states = walkers[own]
     parents, arrivals = np.empty((2, length, *states.shape), states.dtype)
@@ -94,13 +106,16 @@ def walk(
         parents[step], arrivals[step] = states, layers[-1].arrivals
         next_guide = guide(arrivals[step])[0]
         logs[step] = sum(layer.logs for layer in layers) + next_guide - log_guide
-        chosen, lives = _survivors(
-            logs[step], now.uniforms(Purpose.COMB, own.start // LANES, len(states) // LANES)
-        )
+        offsets = now.uniforms(Purpose.COMB, own.start // LANES, len(states) // LANES)
+        chosen, lives = _survivors(logs[step], offsets)
         states = np.where(lives[:, None], arrivals[step][chosen], states)
         log_guide = np.where(lives, next_guide[chosen], log_guide)
+
     parents, arrivals, logs = (joined(team, part, 1) for part in (parents, arrivals, logs))
-    return Trail(stream, parents, arrivals, logs, joined(team, states))
+    trail = Trail(stream, parents, arrivals, logs, np.zeros(logs.shape, int), joined(team, states))
+    before, after = (each.reshape(logs.size, -1) for each in (parents, arrivals))
+    weights = np.exp(np.minimum(trail.deviations, 1)).reshape(-1)
+    return trail._replace(phases=lasting_phases(landmarks, before, after, weights).reshape(logs.shape))
 
 
 def _survivors(logs: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Cuts a layer into the blocks that are drawn in turn and sewn together.
 
-The paper draws each block as if it were alone. The guided method also lets it see a context: nearby new
-sites that are already drawn, nearby old sites where the new ones are still to come, and a level, which
-says roughly how many more distant old sites are in state 1.
+The paper draws each block as if it were alone. In a guided run of format 1 it also sees a context:
+nearby new sites that are already drawn, nearby old sites where the new ones are still to come, and a level,
+which says roughly how many more distant old sites are in state 1.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,6 @@ from mpimc.families.lattice.operator import LatticeOperator
 
 LEVEL_BITS = 2
 LEVEL_SITES = 16
-_CACHED_TABLE_BITS = 16
 
 
 class Site(NamedTuple):
@@ -32,24 +31,6 @@ class Block(NamedTuple):
 def paper_block_bits(operator: LatticeOperator) -> int:
     """A small layer is drawn directly, as one block."""
     return operator._space.bits if operator._space.bits <= 10 else 8
-
-
-def guided_sizes(operator: LatticeOperator, most_table_bits: int) -> tuple[int, int]:
-    """(block bits, table bits). Short blocks that see two bonds far beat long ones that see only one."""
-    small = min(most_table_bits, _CACHED_TABLE_BITS)
-    if (bits := _longest_block(operator, small, 2)) >= 4 * operator._space.site_bits:
-        return bits, small
-    return _longest_block(operator, most_table_bits, 1), most_table_bits
-
-
-def _longest_block(operator: LatticeOperator, table_bits: int, reach: int) -> int:
-    """In bits. Its table typically has room for every site within reach, and for the level."""
-    distances, width = operator._graph.distances, operator._space.site_bits
-    for length in range(min(8 // width, operator.sites), 1, -1):
-        near = [np.sum(distances[sites].min(axis=0) <= reach) for sites in _cut(operator, length * width)]
-        if (length + np.median(near)) * width + LEVEL_BITS * (width == 1) <= table_bits:
-            return length * width
-    return width
 
 
 def plan(operator: LatticeOperator, block_bits: int, table_bits: int) -> list[Block]:

@@ -1,4 +1,4 @@
-"""What `mpimc check` needs of a lattice: its allowed layers, and its columns from their definition."""
+"""What `mpimc check` needs of a lattice: its allowed layers."""
 
 import numpy as np
 
@@ -22,12 +22,3 @@ def allowed_layers(operator: LatticeOperator, most: int) -> tuple[np.ndarray, bo
     if not len(layers):
         raise InputError("the weights forbid every layer" + ("" if whole else " that was tried"))
     return operator._space.pack(layers), whole
-
-
-def column(operator: LatticeOperator, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-    layers, (x, y) = operator._space.for_user(rows), operator._pairs.T
-    between = operator._layer[layers, operator._space.for_user(state[None])]
-    with np.errstate(over="ignore"):
-        return np.c_[operator._site[layers] * between, operator._bond[layers[:, x], layers[:, y]]].prod(
-            axis=1
-        )

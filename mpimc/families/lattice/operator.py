@@ -2,23 +2,22 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.interface.operator import Operator
-from mpimc.states.graph import Graph
-from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
+from mpimc.families.factors.factor import Factor
+from mpimc.families.factors.operator import LayeredOperator
+from mpimc.families.lattice.graph import Graph
 
 MAX_SITE_STATES = 16
 Table = Sequence[Sequence[float]] | np.ndarray
 
 
 @dataclass(kw_only=True, eq=False)
-class LatticeOperator(Operator):
+class LatticeOperator(LayeredOperator):
     """A[i, j] = Π_x site_weights[i_x] layer_weights[i_x, j_x] × Π_(x, y) bond_weights[i_x, i_y].
 
     sites:         how many a layer has. Number them so that neighbours are close.
@@ -28,7 +27,8 @@ class LatticeOperator(Operator):
     site_weights:  one for each site state. The default is 1.
     site_values:   whole numbers, one for each site state. Their sum is the "magnetisation" histogram.
 
-    It also takes `guide`, `tests`, `groupings` and `histograms`; see mpimc.SparseOperator.
+    It also takes `guide`, `tests`, `groupings` and `histograms`, as mpimc.SparseOperator does, and
+    `symmetries` and `expectations`, as mpimc.FactorOperator does, of which it is a special case.
 
     >>> import mpimc
     >>> hard_squares = mpimc.LatticeOperator(sites=2, bonds=[(0, 1)], bond_weights=[[1, 1], [1, 0]])
@@ -36,13 +36,11 @@ class LatticeOperator(Operator):
     array([ 2.414214, -1.      ])
     """
 
-    sites: int
     bonds: Sequence[tuple[int, int]] | np.ndarray
     bond_weights: Table
     layer_weights: Table | None = None
     site_weights: Sequence[float] | np.ndarray | None = None
     site_values: Sequence[int] | np.ndarray | None = None
-    _space: SiteSpace = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,8 +60,7 @@ class LatticeOperator(Operator):
         if self._values is not None and (self._values.shape != (q,) or abs(self._values).max() > 100):
             raise InputError(f"site_values must be {q} whole numbers from -100 to 100")
 
-        self.sites = parsing.parse("sites", parsing.count(1, 64 * MAX_WORDS // bits_for(q)), self.sites)
-        self._space = SiteSpace(self.sites, q, vars(self))
+        self._set_space(q)
         pairs = _integers("bonds", self.bonds)
         pairs = pairs if pairs.size else pairs.reshape(0, 2)
         if pairs.shape[1:] != (2,) or ((pairs < 0) | (pairs >= self.sites)).any():
@@ -71,6 +68,12 @@ class LatticeOperator(Operator):
         if (pairs[:, 0] == pairs[:, 1]).any():
             raise InputError("a bond must join two different sites")
         self._pairs = np.sort(pairs, axis=1)
+
+        bond, layer = ((table + table.T) / 2 for table in (self._bond, self._layer))
+        factors = [Factor((x,), (x,), layer) for x in range(self.sites)]
+        factors += [Factor((x, y), (), bond) for x, y in self._pairs.tolist()]
+        factors += [Factor((x,), (), self._site) for x in range(self.sites) if (self._site != 1).any()]
+        self._layers = [factors]
 
     @functools.cached_property
     def _graph(self) -> Graph:

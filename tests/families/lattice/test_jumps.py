@@ -12,10 +12,11 @@ from unbiased import LIMIT
 
 import mpimc
 from mpimc.families.lattice import blocks, coordinates, tables
-from mpimc.families.lattice.pilot import LatticeTuning
+from mpimc.families.lattice.family import LatticeTuning
 from mpimc.interface.family import family_of
 from mpimc.interface.propagator import TILE
 from mpimc.particles.random import Stream
+from mpimc.states.polynomials import Polynomial
 from mpimc.trees import from_tree
 
 
@@ -59,10 +60,10 @@ def propagator_of(operator, block_bits, table_bits, steering):
     """Any guide and any tilts must leave the jump unbiased, so they are random."""
     random, tuning = np.random.default_rng(1), {"block_bits": block_bits, "table_bits": table_bits}
     if "guide" in steering:
-        basis = coordinates.guide_basis(operator).scaled_to(
-            operator._space.pack(random_layers(operator, 100))
-        )
-        tuning["guide"] = basis.combined(0.3 * random.normal(size=(basis.coefficients.shape[1], 1))).form
+        half = coordinates.not_in_state(operator, 0, range(0, operator.sites, 2))
+        basis = Polynomial.basis(operator._space, "", [half], [(0,), (0, 0)])
+        basis = basis.scaled_to(operator._space.pack(random_layers(operator, 100)))
+        tuning["guide"] = basis.combined(0.5 * random.normal(size=(2, 1))).form
     if "tilts" in steering:
         tuning["tilts"] = {
             str(block.kind): random.uniform(
