@@ -100,11 +100,13 @@ def walk_in_time(
     midway: np.ndarray,
     factors: np.ndarray,
     outset: np.ndarray,
+    midway_rates: np.ndarray,
 ) -> None:
     """Moves each state on in place, and leaves in `midway` where it was at a uniformly random time.
 
     factors[0] and [1] are the weights then and at the end, over exp(growth × time). outset[0] and [1] are the
     diagonal element and the total rate before the first hop. `paths` is scratch, and must be all zeros.
+    `midway_rates` gets the rate of each slot then, unless it has no columns.
     """
     begun = ended = 0
     while ended < len(states):
@@ -137,6 +139,8 @@ def walk_in_time(
                     factors[0, n], path.left, path.stage = weight, path.second_leg, _SECOND_LEG
                     for word in range(states.shape[1]):
                         midway[n, word] = states[n, word]
+                    for slot in range(midway_rates.shape[1]):
+                        midway_rates[n, slot] = work.running[own, slot + WIDTH] - work.running[own, slot]
                 else:
                     factors[1, n], path.stage = weight, _IDLE
                     ended += 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
+from mpimc.families.terms.controls import control_cost, fitted_strengths
 from mpimc.families.terms.couplings import couplings_of
 from mpimc.families.terms.fit import HOPS_A_SITE, Fit, first_fit, improved
 from mpimc.families.terms.graph import graph_of
@@ -43,6 +44,7 @@ class TermTuning(SearchTuning):
     growth: float = 0.0
     hops: float = 1.0
     level: float = 1.0
+    controls: np.ndarray | None = None
 
 
 class Problem(NamedTuple):
@@ -82,7 +84,9 @@ class TimeWalk:
     def propagator(self, tuning: TermTuning, fraction: float = 1.0) -> TimePropagator:
         """For that fraction of the tuning's jump. It measures once the tuning is ready."""
         tests = tuning.test_form.on(self._space) if tuning.ready and tuning.test_form else None
-        guided = TimePropagator(self.layout, tuning.pair_guide or GuideForm.flat(), tests, tuning.level)
+        guided = TimePropagator(
+            self.layout, tuning.pair_guide or GuideForm.flat(), tests, tuning.level, tuning.controls
+        )
         return guided.timed(fraction * tuning.duration, tuning.growth)
 
     def advance(self, settings: Settings, tuning: TermTuning, team: Team) -> TermTuning:
@@ -144,7 +148,7 @@ class TimeWalk:
             hops = min(max(_SEED_SHARE * relaxation, _FEWEST_HOPS * sites), _MOST_DECAY / fastest)
         timing = timing_for(self.propagator(tuning), tuning.start_states[None], hops, stream)
         level = float(1 + 2 * fastest * timing.hops)  # keeps every tracked eigenvalue of Q positive
-        return replace(
+        finished = replace(
             tuning.with_jump_scaled(timing.duration / tuning.duration),
             ready=True,
             level=level,
@@ -152,6 +156,25 @@ class TimeWalk:
             sign=self._problem.sign,
             shift=self._problem.sign * self.layout.unit * (timing.growth - level / timing.duration),
             **timing._asdict(),
+        )
+        return self._with_controls(finished, stream._replace(run=stream.run + 1))
+
+    def _with_controls(self, tuning: TermTuning, stream: Stream) -> TermTuning:
+        """If they save more time than they take."""
+        states, form, cost = tuning.start_states, tuning.test_form, tuning.jump_cost
+        assert states is not None and form is not None and cost is not None
+        if (extra := control_cost(self.layout, form)) == np.inf:
+            return tuning
+        trial = self.propagator(replace(tuning, controls=np.ones(form.coefficients.shape[1])))
+        paths = trial.paths(states, stream)
+        means, changes, chances = trial.read(states, paths)
+        # The chance in a path's weight is the same for all its readings, and leaves the gaps as they are.
+        changes -= (paths.factors - 1) * form.on(self._space)(states)
+        strengths, left = fitted_strengths(means, changes, chances)
+        return (
+            replace(tuning, controls=strengths, jump_cost=cost + extra)
+            if left * (cost + extra) < cost
+            else tuning
         )
 
 

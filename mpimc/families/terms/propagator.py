@@ -6,13 +6,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from mpimc.families.terms.controls import hop_changes
 from mpimc.families.terms.guide import Guide, GuideForm
 from mpimc.families.terms.hop_kernel import PATH, SIDE_BY_SIDE, walk_in_time
 from mpimc.families.terms.hops import HopLayout
-from mpimc.interface.propagator import Jump, Propagator, Tests, Transitions
+from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
 from mpimc.sampling.arrivals import carry, tiles
+from mpimc.states.site_functions import SiteFunctions
 
 
 class Paths(NamedTuple):
@@ -22,6 +24,7 @@ class Paths(NamedTuple):
     factors: np.ndarray
     diagonals: np.ndarray  # at the outset
     rates: np.ndarray  # of hopping, at the outset
+    midway_rates: np.ndarray  # [path, slot], if a control needs them
 
     @property
     def local_growths(self) -> np.ndarray:
@@ -45,11 +48,18 @@ class TimePropagator(Propagator):
     guide: Guide
 
     def __init__(
-        self, layout: HopLayout, form: GuideForm, tests: Tests | None = None, level: float = 1.0
+        self,
+        layout: HopLayout,
+        form: GuideForm,
+        tests: SiteFunctions | None = None,
+        level: float = 1.0,
+        controls: np.ndarray | None = None,
     ) -> None:
+        """`controls` are the strengths of the test functions' control variates."""
         self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch(SIDE_BY_SIDE)
         self.duration, self.growth, self._tests, self._level = 1.0, 0.0, tests, level
-        self.measures = tests is not None
+        self.measures, self._controls = tests is not None, controls
+        self._hop_changes = None if tests is None or controls is None else hop_changes(layout, tests)
 
     def timed(self, duration: float, growth: float) -> Self:
         """The same with another jump, and without building the guide's tables again."""
@@ -66,14 +76,24 @@ class TimePropagator(Propagator):
             parents, target = np.arange(len(states)), spare.rows[start:].reshape(-1)
             carry(particles.layout, rows.reshape(-1), parents, paths.arrivals, paths.factors, False, target)
             if self._tests is not None:
-                mean = self._tests(paths.midway) * paths.midway_factors
-                change = self._tests(paths.arrivals) * paths.factors - self._tests(states)
+                mean, change, chance = self.read(states, paths)
+                if self._controls is not None:
+                    change -= self._controls[:, None] * chance
                 readings.append(np.vstack([mean, mean + change / self._level]))
         particles.swap(spare)
         if not self.measures:
             return Jump(0.0, population.chunk_ends())
         log_scale = math.log(self._level * self.layout.unit / self.duration)
         return Jump(log_scale, population.chunk_ends(), np.hstack(readings) if readings else np.empty((0, 0)))
+
+    def read(self, states: np.ndarray, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each test function and path: estimates of UᵀC, of Uᵀ(J - 1), and of 0 by the control."""
+        assert self._tests is not None
+        before, after = self._tests(states), self._tests(paths.arrivals)
+        chance = np.zeros(())
+        if self._hop_changes is not None:
+            chance = after - before - self.duration * self._hop_changes(paths.midway, paths.midway_rates)
+        return self._tests(paths.midway) * paths.midway_factors, after * paths.factors - before, chance
 
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         paths = self.paths(states, stream)
@@ -85,6 +105,7 @@ class TimePropagator(Propagator):
         """Of the particles from global index `first`, for a jump's duration or the one given."""
         arrivals = np.array(states, order="C")
         midway, (factors, outset) = np.empty_like(arrivals), np.empty((2, 2, len(states)))
+        rates = np.empty((len(states), 0 if self._controls is None else self.layout.swept), np.float32)
         walk_in_time(
             self.layout.hops,
             self.guide.exponents,
@@ -98,5 +119,6 @@ class TimePropagator(Propagator):
             midway,
             factors,
             outset,
+            rates,
         )
-        return Paths(midway, arrivals, factors[0], factors[1], outset[0], outset[1])
+        return Paths(midway, arrivals, factors[0], factors[1], outset[0], outset[1], rates)
