@@ -95,7 +95,12 @@ def _nothing(k: int, cause: str, remedy: str) -> Analysis:
 def _answer(found: Estimates, question: Question) -> Analysis:
     k, tuning = question.eigenpairs, question.tuning
     errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
-    columns = _reported(found.values, errors)[:k]
+    ranks = abs(found.values) if question.which == "magnitude" else found.values.real
+    order = _reported(found.values, ranks, errors)
+    columns, rivals = order[:k], np.maximum.accumulate(ranks[order][::-1])[::-1][:k]
+    # A noisy value that was not let past a precise one may yet belong in its place.
+    spreads = np.hypot(found.spreads[columns], (rivals - ranks[columns]) / 2)
+    errors = np.hypot(errors[columns], (rivals - ranks[columns]) / 2)
     sizes, log_scale = np.maximum(abs(found.values[columns]), 1e-300), found.log_scale / tuning.power
     ratios = tuning.sign * sizes ** (1 / tuning.power - 1)
     values, slopes = ratios * found.values[columns], ratios / tuning.power
@@ -107,20 +112,18 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         gaps, units = abs(values[1:].real - values[0].real), np.ones(k)
     moves, spreads = (
         (found.noise[:, columns] * slopes / units).real,
-        found.spreads[columns] * abs(slopes / units),
+        spreads * abs(slopes / units),
     )
     noise = found.noise_of(moves[:, :1] - moves[:, 1:], found.memories[columns[1:]])
     gap_errors = np.hypot(noise.errors, np.hypot(spreads[0], spreads[1:]))
     # The ends of one unresolved level are as far apart as both their spreads.
     gap_errors = np.where(values[1:] == values[0], spreads[0] + spreads[1:], gap_errors)
     values = values if values.imag.any() else values.real
-    return Analysis(
-        log_scale, values, errors[columns] * abs(slopes), gaps, gap_errors, [], found, columns, slopes
-    )
+    return Analysis(log_scale, values, errors * abs(slopes), gaps, gap_errors, [], found, columns, slopes)
 
 
-def _reported(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Largest first. Where noise would decide, as between λ and -λ, the one further right comes first.
+def _reported(values: np.ndarray, ranks: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Highest rank first. Where noise would decide, as between λ and -λ, the one further right comes first.
 
     A value that is too noisy to be told from a precise one does not pass it.
     """
@@ -128,7 +131,7 @@ def _reported(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     for _ in order:
         for n in range(len(order) - 1):
             a, b = order[n], order[n + 1]
-            noise, excess = _ORDERED * np.hypot(errors[a], errors[b]), abs(values[b]) - abs(values[a])
+            noise, excess = _ORDERED * np.hypot(errors[a], errors[b]), ranks[b] - ranks[a]
             apart, rightwards = abs(values[b].real - values[a].real) > noise, values[b].real > values[a].real
             if excess > noise or (excess > -noise and rightwards if apart else excess > errors[b]):
                 order[n], order[n + 1] = b, a

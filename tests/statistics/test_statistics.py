@@ -133,3 +133,9 @@ def test_a_doubt_of_the_pilot_spoils_its_level_and_those_after_it():
 def test_an_event_that_was_never_seen_is_not_impossible():
     question = Question(1, "magnitude", Tuning(rates=np.array([0, 0.5])), particles=1000)
     assert analyse([series_of(np.ones((1000, 1, 1)))], question).errors[0] > 1e-6
+
+
+def test_complex_eigenvalues_of_a_generator_are_ordered_by_their_real_parts():
+    matrix = np.array([[1, 0, 0, 0], [0, 0.6, -0.5, 0], [0, 0.5, 0.6, 0], [0, 0, 0, 0.7]])
+    found = analyse([noisy(matrix)], Question(2, "highest", Tuning(rates=np.array([0, 0.3, 0.3, 0.3, 2]))))
+    assert found.values * np.exp(found.log_scale) == pytest.approx([1, 0.7], abs=3e-4)
