@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.statistics.estimates import SAMPLE_RELAXATIONS, Estimates
-from mpimc.statistics.noise import LEAST_FREEDOM, Noise
+from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM, Noise
 from mpimc.statistics.paper import PaperEstimates
 from mpimc.statistics.question import Question
 
@@ -76,7 +76,7 @@ def noise_findings(
         ITERATIONS,
     )
     yield Finding(
-        noisy & ~(noise.events >= LEAST_FREEDOM),
+        noisy & ~(noise.events >= LEAST_EVENTS),
         f"a few iterations carry the error: {_SIGN_PROBLEM}",
         PARTICLES,
     )

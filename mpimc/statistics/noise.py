@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 LEAST_FREEDOM = 12  # with fewer degrees of freedom, an error is too uncertain to be called reliable
+LEAST_EVENTS = 6  # the same for those that rare events allow: about three of them
 _MOST_FREEDOM = 256  # by then the error is known to 4%
 _TAIL = 0.00135  # errors are widened until 3σ is as rare as for a normal variable
 _SLOPE_BY_CHANCE = 0.01  # how often a flat spectrum is taken for a rising one
@@ -37,7 +38,10 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     levels, periods = np.empty((2, series.shape[1]))
     for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
         freedom = _flat_band(power / variances[n], count, memory)
-        levels[n], periods[n] = power[:freedom].mean(), freedom
+        # What exponential correlations of this strength lose towards the end of the band is put back.
+        strength = max(power[:freedom].mean() / variances[n], 1)
+        end = np.pi * freedom / count * (strength - 1 / strength) / 2 + 1e-9
+        levels[n], periods[n] = power[:freedom].mean() * end / np.arctan(end), freedom
     excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
     events = 2 * count / excess
     freedoms = np.maximum(1 / (1 / periods + 1 / events), _ROUGHEST)

@@ -7,7 +7,7 @@ import scipy.signal
 from mpimc.interface.tuning import Doubt, Tuning
 from mpimc.statistics.ages import choose_age
 from mpimc.statistics.analysis import analyse
-from mpimc.statistics.noise import LEAST_FREEDOM, noise_of_mean
+from mpimc.statistics.noise import LEAST_EVENTS, noise_of_mean
 from mpimc.statistics.pencil import Pencil, unresolved_groups
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import burn_in_from
@@ -37,7 +37,7 @@ def test_a_slow_drift_under_fast_noise_widens_the_error():
 def test_an_error_that_a_few_events_carry_has_few_degrees_of_freedom():
     series = correlated((2000, 2), 0.0, 1)
     series[[500, 1500], 1] += 100
-    assert (noise_of_mean(series, 1).events >= LEAST_FREEDOM).tolist() == [True, False]
+    assert (noise_of_mean(series, 1).events >= LEAST_EVENTS).tolist() == [True, False]
 
 
 @pytest.mark.parametrize(("bias", "slower"), [(0, 1), (20, 1), (20, 2), (100, 4), (300, 1)])
