@@ -48,7 +48,8 @@ def _size(most: int) -> Option:
 _ENERGY = parsing.number(-20, 20)
 _CROSS_SECTION = parsing.number(1e-9, 1e9)
 _WHICH = parsing.choice(("magnitude", "lowest", "highest"))
-_CHOICES = {**START, **MOMENTUM, **FLIP, **EXPECTATIONS}
+_LAYER_CHOICES = MOMENTUM | EXPECTATIONS
+_SPIN_CHOICES = MOMENTUM | FLIP | EXPECTATIONS
 FILE_OPTIONS = ("file", "graph")  # a model has at most one, and results know it by its digest
 _FIELD = Option(_ENERGY, 0.0, "H", "magnetic field over temperature (default 0)")
 
@@ -60,6 +61,7 @@ MODELS: dict[str, Model] = {
             "coupling": Option(_ENERGY, math.asinh(1) / 2, "NU", "J/kT (default: critical, 0.4406868)"),
             "field": _FIELD,
             "boundary": Option(parsing.choice(("ring", "open")), "ring", "KIND", "ring (default) or open"),
+            **_SPIN_CHOICES,
         },
         "lattices.ising2d",
     ),
@@ -69,6 +71,7 @@ MODELS: dict[str, Model] = {
             "size": Option(layer, REQUIRED, "LxW", "sides of the periodic layer, such as 4x4"),
             "coupling": Option(_ENERGY, 0.221654626, "NU", "J/kT (default: critical, 0.221654626)"),
             "field": _FIELD,
+            **_SPIN_CHOICES,
         },
         "lattices.ising3d",
     ),
@@ -84,6 +87,7 @@ MODELS: dict[str, Model] = {
                 "J/kT (default: critical, ln(1 + sqrt Q))",
                 lambda options: math.log(1 + math.sqrt(options["states"])),
             ),
+            **_LAYER_CHOICES,
         },
         "lattices.potts",
     ),
@@ -93,6 +97,7 @@ MODELS: dict[str, Model] = {
             "size": _size(2048),
             "coupling": Option(_ENERGY, 1.6431, "K", "J/kT (default 1.6431, near the tricritical point)"),
             "crystal_field": Option(_ENERGY, 3.23, "D", "cost of a spin that is not 0 (default 3.23)"),
+            **_SPIN_CHOICES,
         },
         "lattices.blume_capel",
     ),
@@ -101,6 +106,7 @@ MODELS: dict[str, Model] = {
         {
             "size": _size(4096),
             "fugacity": Option(parsing.number(1e-9, 1e9), 1.0, "Z", "weight of a particle (default 1)"),
+            **_LAYER_CHOICES,
         },
         "lattices.hard_squares",
     ),
@@ -130,13 +136,14 @@ MODELS: dict[str, Model] = {
             "field": Option(
                 parsing.number(-1e6, 1e6), 1.0, "GAMMA", "transverse field (default 1, critical on a chain)"
             ),
-            **_CHOICES,
+            **START,
+            **_SPIN_CHOICES,
         },
         "hamiltonians.tfim",
     ),
     "heisenberg": Model(
         "lowest energies of the spin-1/2 Heisenberg model",
-        {**GEOMETRY, **SZ, **_CHOICES},
+        {**GEOMETRY, **SZ, **START, **_SPIN_CHOICES},
         "hamiltonians.heisenberg",
     ),
     "hubbard": Model(
@@ -151,7 +158,8 @@ MODELS: dict[str, Model] = {
             ),
             "interaction": Option(parsing.number(-1e6, 1e6), 4.0, "U", "on-site energy over t (default 4)"),
             **SZ,
-            **_CHOICES,
+            **START,
+            **_SPIN_CHOICES,
         },
         "hamiltonians.hubbard",
     ),

@@ -1,4 +1,8 @@
-"""Transfer matrices of classical lattice models."""
+"""Transfer matrices of classical lattice models. `choices` are the options momentum, flip and expectations."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -6,40 +10,44 @@ from mpimc.compiled import inlined
 from mpimc.families.lattice.operator import LatticeOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
-from mpimc.models import free_fermions
+from mpimc.models import free_fermions, sectors
+from mpimc.models.correlations import Terms, usual_expectations
+from mpimc.models.geometry import Geometry, lattice
 
-Bonds = list[tuple[int, int]]
 
-
-def ising2d(size: int, coupling: float, field: float, boundary: str) -> LatticeOperator:
+def ising2d(size: int, coupling: float, field: float, boundary: str, **choices: Any) -> LatticeOperator:
     ring = boundary == "ring"
-    operator = _spin_model(size, _ring(size) if ring else _ring(size)[:-1], [1, -1], coupling, field=field)
-    if field == 0:
+    operator = _spin_model(lattice(size, periodic=ring), [1, -1], coupling, field=field, **choices)
+    if field == 0 and not operator.symmetries:
         family_of(operator).closed_form = free_fermions.ising(size, coupling, ring)
     return operator
 
 
-def ising3d(size: str, coupling: float, field: float) -> LatticeOperator:
-    short, long = sorted(int(side) for side in size.split("x"))  # rows run the short way: bonds stay short
-    along = [(row * short + x, row * short + y) for row in range(long) for x, y in _ring(short)]
-    across = [(x * short + column, y * short + column) for column in range(short) for x, y in _ring(long)]
-    return _spin_model(short * long, along + across, [1, -1], coupling, field=field)
+def ising3d(size: str, coupling: float, field: float, **choices: Any) -> LatticeOperator:
+    length, width = (int(side) for side in size.split("x"))
+    layer = lattice(f"{min(length, width)}x{max(length, width)}")  # rows run the short way: bonds stay short
+    # Checkpoints know a layer by its bonds in this order: along the rows, then column by column.
+    across = layer.pairs[layer.sites :].reshape(*layer.sides[::-1], 2).swapaxes(0, 1).reshape(-1, 2)
+    layer = dataclasses.replace(layer, pairs=np.r_[layer.pairs[: layer.sites], across])
+    return _spin_model(layer, [1, -1], coupling, field=field, turned=length > width, **choices)
 
 
-def blume_capel(size: int, coupling: float, crystal_field: float) -> LatticeOperator:
-    return _spin_model(size, _ring(size), [1, 0, -1], coupling, crystal_field=crystal_field)
+def blume_capel(size: int, coupling: float, crystal_field: float, **choices: Any) -> LatticeOperator:
+    return _spin_model(lattice(size), [1, 0, -1], coupling, crystal_field=crystal_field, **choices)
 
 
-def potts(size: int, states: int, coupling: float) -> LatticeOperator:
-    return LatticeOperator(
-        sites=size,
-        bonds=_ring(size),
+def potts(size: int, states: int, coupling: float, **choices: Any) -> LatticeOperator:
+    alike = (states * np.eye(states) - 1) / (states - 1)
+    return _on_layer(
+        lattice(size),
+        lambda layer: usual_expectations(layer, alike, "magnetisation"),
         bond_weights=np.exp(coupling * np.eye(states)),
         site_values=[1] + [0] * (states - 1),
+        **choices,
     )
 
 
-def hard_squares(size: int, fugacity: float) -> LatticeOperator:
+def hard_squares(size: int, fugacity: float, **choices: Any) -> LatticeOperator:
     @inlined
     def excess(row: np.ndarray) -> int:
         """Particles on even sites less those on odd sites."""
@@ -55,29 +63,55 @@ def hard_squares(size: int, fugacity: float) -> LatticeOperator:
     def staggered_bin(row: np.ndarray) -> int:
         return excess(row) + size // 2
 
-    return LatticeOperator(
-        sites=size,
-        bonds=_ring(size),
+    return _on_layer(
+        lattice(size),
+        lambda layer: usual_expectations(layer, np.diag([0, 1]), "occupation", staggered=True),
         bond_weights=[[1, 1], [1, 0]],
         site_weights=[1, fugacity],
         site_values=[0, 1],
         groupings=fuller_sublattice,
         histograms={"staggered occupation": Histogram(staggered_bin, np.arange(size + 1) - size // 2)},
+        **choices,
     )
 
 
 def _spin_model(
-    sites: int, bonds: Bonds, values: list[int], coupling: float, field: float = 0, crystal_field: float = 0
+    layer: Geometry,
+    values: list[int],
+    coupling: float,
+    field: float = 0,
+    crystal_field: float = 0,
+    **choices: Any,
 ) -> LatticeOperator:
     spins = np.array(values)
-    return LatticeOperator(
-        sites=sites,
-        bonds=bonds,
+    return _on_layer(
+        layer,
+        lambda layer: usual_expectations(layer, np.outer(spins, spins), "magnetisation"),
         bond_weights=np.exp(coupling * np.outer(spins, spins)),
         site_weights=np.exp(field * spins - crystal_field * spins**2),
         site_values=values,
+        **choices,
     )
 
 
-def _ring(size: int) -> Bonds:
-    return [(x, (x + 1) % size) for x in range(size)]
+def _on_layer(
+    layer: Geometry,
+    usual: Callable[[Geometry], dict[str, Terms]],
+    momentum: int | str | None = None,
+    flip: int | None = None,
+    expectations: bool = False,
+    turned: bool = False,
+    **keywords: Any,
+) -> LatticeOperator:
+    """`turned` says that the layer's sides are in the other order than the user's."""
+    numbers = ",".join(str(momentum).split(",")[::-1]) if turned and momentum is not None else momentum
+    reversed_states = range(len(keywords["bond_weights"]))[::-1]
+    operator = LatticeOperator(
+        sites=layer.sites,
+        bonds=layer.pairs,
+        symmetries=sectors.translations(layer, numbers) + sectors.spin_flip(flip, states=reversed_states),
+        expectations=usual(layer) if expectations else None,
+        **keywords,
+    )
+    family_of(operator).sector_name = sectors.sector_name(None, momentum, flip)
+    return operator
