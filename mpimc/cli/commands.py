@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mpimc.parallel.team import Team
     from mpimc.result import Result
 
+_FEW_STATES = 256
+
 
 class Exit(enum.IntEnum):
     DONE = 0
@@ -51,6 +53,7 @@ def _run(request: Request) -> Exit:
 
         with console.prints_diverted(), progress.reporter(team.size) as show:
             operator = team.each(lambda: _operator_of(job, speaks=team.rank == 0))
+            job = team.on_root(lambda: _fitted(job, operator))
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
             if job.resume and team.on_root(lambda: os.path.exists(output)):
                 team.on_root(lambda: jobs.require_same(job, family_of(operator).source, mpimc.load(output)))
@@ -69,6 +72,19 @@ def _operator_of(job: jobs.JobRequest, *, speaks: bool = True) -> "Operator":
     if speaks and (contents := family_of(operator).source.get("read")):
         console.note(f"read {contents}")
     return operator
+
+
+def _fitted(job: jobs.JobRequest, operator: "Operator") -> jobs.JobRequest:
+    """By default it asks for one eigenpair of a sector that has only one."""
+    from mpimc.interface.budget import Budget, TooDear
+    from mpimc.interface.family import Family, family_of
+
+    family = family_of(operator)
+    if "eigenpairs" not in job.settings and family.sector_name != Family.sector_name:
+        with contextlib.suppress(TooDear):
+            if family.vector_space(Budget(1, 8, True, most_states=_FEW_STATES)).dimension == 1:
+                return job._replace(settings=job.settings | {"eigenpairs": 1})
+    return job
 
 
 def _resume(request: Request) -> Exit:
@@ -135,7 +151,7 @@ def _exact(request: Request) -> Exit:
     job = jobs.gather(request)
     with console.prints_diverted():
         operator = _operator_of(job)
-        found = mpimc.exact(operator, eigenpairs=Settings(**job.settings).eigenpairs)
+        found = mpimc.exact(operator, eigenpairs=Settings(**_fitted(job, operator).settings).eigenpairs)
     report.show(found, tables.one_solution, as_json="json" in request.values)
     return Exit.DONE
 

@@ -100,8 +100,8 @@ def lattice(size: int | str, kind: str | None = None, *, periodic: bool = True) 
     sides = (sides * axes)[:axes]
     cell_bonds = _CELL_BONDS.get(kind or "") or [(0, 0, tuple(offset)) for offset in np.eye(axes, dtype=int)]
     basis = 1 + max(max(first, second) for first, second, _ in cell_bonds)
-    if basis * math.prod(sides) > MOST_SITES:
-        raise InputError(f"a model can have {MOST_SITES} sites, not {basis * math.prod(sides)}")
+    if (sites := basis * math.prod(sides)) > MOST_SITES:
+        raise InputError(f"size {size} has {sites} sites, and a model can have {MOST_SITES} sites")
     cells = np.arange(math.prod(sides))
     places = np.array(np.unravel_index(cells, sides, order="F")).T
     pairs = []
@@ -111,7 +111,7 @@ def lattice(size: int | str, kind: str | None = None, *, periodic: bool = True) 
         joined = np.column_stack([cells * basis + first, neighbours * basis + second])
         pairs.append(joined[(inside | periodic) & (joined[:, 0] != joined[:, 1])])
     listed = np.concatenate(pairs)
-    return Geometry(len(cells) * basis, listed, np.ones(len(listed)), sides, periodic)
+    return Geometry(sites, listed, np.ones(len(listed)), sides, periodic)
 
 
 def geometry_of(
@@ -120,7 +120,9 @@ def geometry_of(
     """From a Hamiltonian's options, which give either a size or a graph."""
     if graph is None:
         assert size is not None
-        return lattice(size, kind, periodic=boundary != "open")
+        if not len((geometry := lattice(size, kind, periodic=boundary != "open")).pairs):
+            raise InputError(f"size must give at least 2 sites, not {size}")
+        return geometry
     sites, pairs, weights = read_edges(graph)
     if sites > MOST_SITES:
         raise InputError(f"{graph} has {sites} sites, and a model can have {MOST_SITES}")

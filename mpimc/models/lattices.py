@@ -1,4 +1,4 @@
-"""Transfer matrices of classical lattice models. `choices` are the options momentum, flip and expectations."""
+"""Transfer matrices of classical lattice models. `choices` are momentum, flip and expectations."""
 
 import dataclasses
 from collections.abc import Callable

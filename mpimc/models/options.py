@@ -41,8 +41,8 @@ def layer(value: Any) -> str:
 
 def shape(value: Any) -> int | str:
     sides = _sides(value)
-    if not 1 <= len(sides) <= 3 or not 2 <= math.prod(sides) <= MOST_SITES:
-        raise ValueError(f"must be one to three sides, such as 16 or 4x4, with 2 to {MOST_SITES} sites")
+    if not 1 <= len(sides) <= 3 or math.prod(sides) > MOST_SITES:
+        raise ValueError(f"must be one to three sides, such as 16 or 4x4, with at most {MOST_SITES} sites")
     return sides[0] if len(sides) == 1 else _joined(sides, "x")
 
 

@@ -59,8 +59,9 @@ def terms(
         )
     family = family_of(operator)
     family.sector_name = sectors.sector_name(counts, momentum, flip)
+    count = len(written.terms)
     family.source["read"] = (
-        f"{len(written.terms)} term{'s' * (len(written.terms) != 1)} on {sites} sites of {written.kind}"
+        f"{count} term{'s' * (count != 1)} on {sites} site{'s' * (sites != 1)} of {written.kind}"
     )
     return operator
 

@@ -131,3 +131,16 @@ def fold_by_sites(
 def reordering_signs(states: np.ndarray, targets: np.ndarray, scratch: np.ndarray, signs: np.ndarray) -> None:
     for n in range(len(states)):
         signs[n] = _reordering_sign(states[n], targets, scratch)
+
+
+@kernel
+def move(
+    targets: np.ndarray, new_states: np.ndarray, site_bits: int, states: np.ndarray, images: np.ndarray
+) -> None:
+    """Adds the images under one element to zeros."""
+    mask = (U64(1) << U64(site_bits)) - U64(1)
+    for n in range(len(states)):
+        for site in range(len(targets)):
+            origin, target = U64(site * site_bits), U64(targets[site] * site_bits)
+            digit = new_states[states[n, origin >> U64(6)] >> (origin & U64(63)) & mask]
+            images[n, target >> U64(6)] |= U64(digit) << (target & U64(63))

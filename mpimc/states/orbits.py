@@ -10,7 +10,7 @@ The amplitude is 0 on an orbit that has no vector in the sector.
 
 import numpy as np
 
-from mpimc.states.orbit_kernels import fold_by_sites, fold_by_tables, reordering_signs
+from mpimc.states.orbit_kernels import fold_by_sites, fold_by_tables, move, reordering_signs
 from mpimc.states.space import SiteSpace
 from mpimc.states.symmetry import Sector
 
@@ -48,10 +48,12 @@ class Orbits:
 
     def images(self, element: int, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g|state⟩ = sign |image⟩, as the images and the signs."""
-        signs = np.ones(len(states))
-        if self.sector.fermions:
+        sector, states = self.sector, np.ascontiguousarray(states)
+        images, signs = np.zeros_like(states), np.ones(len(states))
+        move(sector.sites[element], sector.states[element], self.space.site_bits, states, images)
+        if sector.fermions:
             reordering_signs(states, self._orbitals[element], np.empty(self.space.words, np.uint64), signs)
-        return self.space.pack(self.sector.moved(element, self.space.for_user(states))), signs
+        return images, signs
 
     def unfold(self, representatives: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every state of those orbits in ascending order, and the vectors, which are rows, over them."""

@@ -135,7 +135,7 @@ def sector_of(symmetries: Any, sites: int, site_states: int, fermions: int = 0) 
     quarters = 4 * np.array(angles) % full_turn == 0
     characters[quarters] = characters[quarters].round()
     return Sector(
-        sites=table[:, :sites],
+        sites=table[:, :sites].copy(),
         states=table[:, sites:] - sites,
         characters=characters if characters.imag.any() else characters.real.copy(),
         generators=tuple(known[step.tobytes()] for step in steps),

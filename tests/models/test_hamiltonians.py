@@ -157,6 +157,7 @@ def test_the_usual_expectation_values_obey_their_sum_rules():
     [
         ("tfim", "needs a size"),
         ("tfim --size 4 --graph edges", "leave out size"),
+        ("tfim --size 1x1", "at least 2 sites"),
         ("tfim --size 4x4x4x4", "one to three sides"),
         ("tfim --size 64x64 --lattice kagome", "4096 sites"),
         ("tfim --size 2x2x2 --lattice honeycomb", "such as 4x4"),
@@ -177,6 +178,12 @@ def test_bad_flags_get_one_line(flags, cause, capsys):
     assert main(["exact", *flags.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+@pytest.mark.parametrize("command", ["run", "exact"])
+def test_a_sector_of_one_state_has_one_eigenpair_by_default(command, capsys):
+    assert main(f"{command} hubbard --size 4 --up 4 --down 0 --momentum 2 --json".split()) == 0
+    assert [entry["value"] for entry in json.loads(capsys.readouterr().out)["eigenvalues"]] == [0]
 
 
 def test_a_graph_sector_and_expectation_values_reach_every_report(tmp_path, capsys, monkeypatch):

@@ -7,13 +7,13 @@ import numpy as np
 from mpimc.errors import InputError
 from mpimc.families.terms.conservation import totals
 from mpimc.families.terms.tables import TermTables
-from mpimc.states.index import StateIndex, reach
+from mpimc.states.index import reach
 from mpimc.states.orbits import Orbits
 
 _FEWEST_STATES, _MOST_STATES = 24, 1024  # on which a symmetry is tried
 _MOST_DIGITS = 2**25  # of the rows of their columns
 _RARE = 1 / 4  # an element that random states meet less often than this gets a state of its own
-_ROUNDING = 1e-11  # of the largest element
+_ROUNDING = 1e-12  # of the sizes of a column's elements
 _SCATTERING_STEPS = 100
 _STARTS = 256  # in case orbits with no vector cut the sector into parts
 _NEAR_STATES = 4096  # among which a sector that is not empty is sure to have a vector
@@ -59,16 +59,23 @@ def commutes(tables: TermTables, orbits: Orbits, element: int, states: np.ndarra
     """Whether g A |s⟩ = A g |s⟩ on these states, by default some on which all the terms act."""
     states = _telling_states(tables) if states is None else states
     images, signs = orbits.images(element, states)
-    keys, parts = [], []
+    sums, sizes = np.zeros(len(states), complex), np.zeros(len(states))
     for moved_first, given in ((False, states), (True, images)):
         for first, ends, rows, values in tables.columns(given):
-            columns = first + np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
-            rows, factors = (rows, -signs[columns]) if moved_first else orbits.images(element, rows)
-            keys.append(np.column_stack([rows, columns.astype(np.uint64)]))
-            parts.append(values * factors)
-    places, values = StateIndex(keys[0][:0]).add(np.concatenate(keys)), np.concatenate(parts)
-    differences = np.bincount(places, values.real) + 1j * np.bincount(places, values.imag)
-    return bool(abs(differences).max() <= _ROUNDING * abs(values).max())
+            part, begins = slice(first, first + len(ends)), np.r_[0, ends[:-1]]
+            rows, factors = (rows, 1.0) if moved_first else orbits.images(element, rows)
+            overlaps = np.add.reduceat(values * factors * _random_vector(rows), begins)
+            sums[part] += -signs[part] * overlaps if moved_first else overlaps
+            sizes[part] += np.add.reduceat(abs(values), begins)
+    return bool(abs(sums).max() <= _ROUNDING * sizes.max())
+
+
+def _random_vector(states: np.ndarray) -> np.ndarray:
+    """Its components on these states, from a hash. Columns that differ have different overlaps with it."""
+    mixed = np.zeros(len(states), np.uint64)
+    for word in (*states.T, np.uint64(1)):
+        mixed = (mixed ^ mixed >> np.uint64(29) ^ word) * np.uint64(0x9E3779B97F4A7C15)
+    return 1 + mixed / 2.0**64
 
 
 def _state_count(tables: TermTables) -> int:
