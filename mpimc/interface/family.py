@@ -67,6 +67,7 @@ class Family(ABC, Generic[OwnTuning]):
     dtype: type = float
     symmetric = False  # whether its vector space is Hermitian
     takes_block_bits = False
+    has_symmetries = False  # that the user chose, to narrow the space
     sector_name = "the whole space"  # or in words, what a start and symmetries have narrowed it to
     pilot_states = 0  # its pilot solves a space of up to so many states whole, so those are never sampled
     buffers = 1.0  # how many times more memory its jump needs than one arrival for each particle

@@ -37,6 +37,12 @@ def test_a_momentum_follows_the_sides_as_they_were_given():
     assert along_long.sector == "momentum 1,0" and np.isnan(along_long.exact).all()
 
 
+@pytest.mark.parametrize("name", ["ising2d", "tfim"])
+def test_the_paper_method_does_not_ignore_a_sector(name):
+    with pytest.raises(mpimc.InputError, match="paper method takes no symmetries"):
+        mpimc.solve(mpimc.model(name, size=8, flip=-1), method="paper")
+
+
 def test_a_field_breaks_the_flip():
     with pytest.raises(mpimc.InputError, match="flip of every spin is not a symmetry"):
         mpimc.model("ising2d", size=48, field=1e-6, flip=1)

@@ -73,5 +73,5 @@ def test_probes_keep_their_bits_across_a_resume(tmp_path):
 
 
 def test_the_paper_method_refuses_expectation_values():
-    with pytest.raises(mpimc.InputError, match="no expectation values"):
+    with pytest.raises(mpimc.InputError, match="expectation values"):
         mpimc.solve(magnet(expectations={"z": [((0,), Z)]}), method="paper")

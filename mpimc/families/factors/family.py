@@ -37,6 +37,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         super().__init__(operator)
         self.stack, self.starts = Stack(operator._layers, operator._space), operator._starts
         self.sector_name = operator._sector.name(self.starts)
+        self.has_symmetries = operator._sector.order > 1
         require_symmetries(self.stack, operator._space, operator._sector, self.starts)
 
     @property
@@ -83,7 +84,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             )
 
     def _require_sector(self) -> None:
-        if self.operator._sector.order > 1 and self.space.dimension <= SMALL_SPACE:
+        if self.has_symmetries and self.space.dimension <= SMALL_SPACE:
             self.vector_space(Budget(1, 8, False))  # which refuses an empty sector
 
     def _chain(self, tuning: FactorTuning) -> Chain:

@@ -43,6 +43,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         self.which, self.dtype = operator.which, operator._tables.dtype
         self._sign = -1.0 if self.which == "lowest" else 1.0
         self.sector_name = operator._sector.name(operator._starts)
+        self.has_symmetries = operator._sector.order > 1
         self._folded = FoldedSum(operator._tables, operator._orbits, commuting=True)
 
     @property
@@ -176,14 +177,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
                 " cannot change; give a start (--start), with a state for each site, to say which you want"
             )
 
-    def _require_sector(self, settings: Settings) -> None:
-        if len(self._sector_starts) and settings.method == "paper":
-            raise InputError("the paper method takes no symmetries; leave out --method paper")
-
     def tune(self, settings: Settings, tuning: TermTuning | None, team: Team) -> TermTuning:
         self._require_start()
-        if tuning is None and self.operator._sector.order > 1:
-            team.each(lambda: self._require_sector(settings))
+        if tuning is None and self.has_symmetries:
+            team.each(lambda: self._sector_starts)
         if tuning is None and settings.method != "paper" and self._walk is not None:
             tuning = TermTuning(continuous=True, start_states=self.operator._space.pack(self.start_digits()))
         if tuning is None or not tuning.continuous:
