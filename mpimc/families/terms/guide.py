@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.families.terms.hop_kernel import NO_FORESIGHT, Foresight
 from mpimc.families.terms.hops import HopLayout, aligned
 from mpimc.families.terms.rate_kernels import WIDTH, Exponents
 
@@ -18,6 +19,7 @@ class GuideForm:
     right: np.ndarray
     coefficients: np.ndarray
     typical: float = 0.0
+    foresight: Foresight = NO_FORESIGHT  # a further factor, which the hops do not follow
 
     @classmethod
     def flat(cls) -> "GuideForm":

@@ -9,6 +9,7 @@ the weight takes the rate with which each hop was in fact drawn.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,17 @@ SIDE_BY_SIDE = 4
 _RESCALE = 1e100  # a product of this size is moved into the logarithm
 _IDLE, _NEW, _FIRST_LEG, _SECOND_LEG = range(4)
 
+
+class Foresight(NamedTuple):
+    """The guide has a factor exp(per_diagonal × A[j, j] + per_rate × Σ r + constant), within e^±limit."""
+
+    per_diagonal: float
+    per_rate: float
+    constant: float
+    limit: float
+
+
+NO_FORESIGHT = Foresight(0.0, 0.0, 0.0, 0.0)
 PATH = np.dtype(
     [
         ("particle", "u8"),
@@ -58,6 +70,12 @@ def _uniform(counter: np.uint64) -> tuple[np.uint64, float]:
     word = (counter ^ counter >> U64(30)) * U64(0xBF58476D1CE4E5B9)
     word = (word ^ word >> U64(27)) * U64(0x94D049BB133111EB)
     return counter, to_uniform(word ^ word >> U64(31))
+
+
+@inlined
+def _foreseen(foresight: Foresight, diagonal: float, total: float) -> float:
+    logarithm = foresight.per_diagonal * diagonal + foresight.per_rate * total + foresight.constant
+    return min(max(logarithm, -foresight.limit), foresight.limit)
 
 
 @inlined
@@ -90,6 +108,7 @@ def _draw(hops: Hops, guide: Exponents, work: Scratch, own: np.uint64, path: np.
 def walk_in_time(
     hops: Hops,
     guide: Exponents,
+    foresight: Foresight,
     work: Scratch,
     paths: np.ndarray,
     key: np.ndarray,
@@ -104,9 +123,9 @@ def walk_in_time(
 ) -> None:
     """Moves each state on in place, and leaves in `midway` where it was at a uniformly random time.
 
-    factors[0] and [1] are the weights then and at the end, over exp(growth × time). outset[0] and [1] are the
-    diagonal element and the total rate before the first hop. `paths` is scratch, and must be all zeros.
-    `midway_rates` gets the rate of each slot then, unless it has no columns.
+    factors[0] and [1] are the weights then and at the end, over exp(growth × time). `midway_rates` gets the
+    rate of each slot then, unless it has no columns. `outset` gets the diagonal element, the total rate and the
+    foresight before the first hop. `paths` is scratch, and must be all zeros.
     """
     begun = ended = 0
     while ended < len(states):
@@ -132,9 +151,11 @@ def walk_in_time(
             path = paths[own]
             n, total = path.particle, total_rate(work.running[own, hops.vectors * WIDTH :], path.edges)
             if path.stage == _NEW:
-                outset[1, n], path.stage = total, _FIRST_LEG
+                outset[1, n], outset[2, n] = total, _foreseen(foresight, outset[0, n], total)
+                path.logarithm, path.stage = -outset[2, n], _FIRST_LEG
             while path.stage != _IDLE and not _wait(path, total):
-                weight = path.product * math.exp(path.logarithm + path.powers * math.log(2))
+                foreseen = _foreseen(foresight, path.diagonal + growth, total)
+                weight = path.product * math.exp(path.logarithm + foreseen + path.powers * math.log(2))
                 if path.stage == _FIRST_LEG:
                     factors[0, n], path.left, path.stage = weight, path.second_leg, _SECOND_LEG
                     for word in range(states.shape[1]):

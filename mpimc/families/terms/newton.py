@@ -13,7 +13,7 @@ from mpimc.families.terms.guide import features_of
 from mpimc.families.terms.propagator import TimePropagator
 from mpimc.particles.random import Stream
 
-_PROBE = 0.1  # hops for each site in the paths that show how fast each derivative relaxes
+_PROBE = 0.04  # hops for each site in the paths that show how fast each derivative relaxes
 _STEADY, _MOST_HALVINGS = 1.75, 8  # twice the time must change so many times more sites
 _HORIZON = (
     30.0  # hops for each site; a step treats slower modes as this slow, since the samples hardly see them

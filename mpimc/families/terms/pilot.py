@@ -11,8 +11,10 @@ from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
 from mpimc.families.terms.controls import control_cost, fitted_strengths
 from mpimc.families.terms.couplings import couplings_of
 from mpimc.families.terms.fit import HOPS_A_SITE, Fit, first_fit, improved
+from mpimc.families.terms.foresight import fitted_foresight
 from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import GuideForm
+from mpimc.families.terms.hop_kernel import NO_FORESIGHT
 from mpimc.families.terms.hops import HopLayout
 from mpimc.families.terms.pieces import Piece
 from mpimc.families.terms.propagator import TimePropagator
@@ -135,18 +137,26 @@ class TimeWalk:
         guide, states = self._ansatz.form(fit.parameters), fit.states
         propagator = TimePropagator(self.layout, guide)
         timing = timing_for(propagator, states[None], HOPS_A_SITE * self._space.sites, stream)
-        guide = replace(guide, typical=float(np.median(propagator.log_guide(states)) / np.log(2)))
+        timed, typical = (
+            propagator.timed(timing.duration, timing.growth),
+            np.median(propagator.log_guide(states)),
+        )
+        foresight, states = fitted_foresight(timed, states, stream._replace(iteration=JUMPS + 2))
+        guide = replace(guide, typical=float(typical / np.log(2)), foresight=foresight)
         return replace(tuning, fit=None, pair_guide=guide, start_states=states, **timing._asdict())
 
     def _finished(self, tuning: TermTuning, stream: Stream) -> TermTuning:
         """With a jump as long as the weights and the seeds allow, since each costs a sort and a set-up."""
-        assert tuning.rates is not None and tuning.start_states is not None
+        assert tuning.rates is not None and tuning.start_states is not None and tuning.pair_guide is not None
         sites, fastest = self._space.sites, tuning.rates[-2] / tuning.hops  # a rate for each hop
         hops = _MOST_HOPS * sites
         if fastest > 0:
             relaxation = 1 / max(tuning.seed_rate / tuning.hops - fastest, _SEED_SHARE / hops)
             hops = min(max(_SEED_SHARE * relaxation, _FEWEST_HOPS * sites), _MOST_DECAY / fastest)
-        timing = timing_for(self.propagator(tuning), tuning.start_states[None], hops, stream)
+        # What the foresight adds to the spread does not grow with the duration.
+        plain = TimePropagator(self.layout, replace(tuning.pair_guide, foresight=NO_FORESIGHT))
+        timing = timing_for(plain, tuning.start_states[None], hops, stream)
+        timing = timing._replace(growth=tuning.growth)
         level = float(1 + 2 * fastest * timing.hops)  # keeps every tracked eigenvalue of Q positive
         finished = replace(
             tuning.with_jump_scaled(timing.duration / tuning.duration),

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimc.families.terms.controls import hop_changes
 from mpimc.families.terms.guide import Guide, GuideForm
-from mpimc.families.terms.hop_kernel import PATH, SIDE_BY_SIDE, walk_in_time
+from mpimc.families.terms.hop_kernel import PATH, SIDE_BY_SIDE, Foresight, walk_in_time
 from mpimc.families.terms.hops import HopLayout
 from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
@@ -24,6 +24,7 @@ class Paths(NamedTuple):
     factors: np.ndarray
     diagonals: np.ndarray  # at the outset
     rates: np.ndarray  # of hopping, at the outset
+    foreseen: np.ndarray  # ln of the guide's foresight, at the outset
     midway_rates: np.ndarray  # [path, slot], if a control needs them
 
     @property
@@ -58,6 +59,7 @@ class TimePropagator(Propagator):
         """`controls` are the strengths of the test functions' control variates."""
         self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch(SIDE_BY_SIDE)
         self.duration, self.growth, self._tests, self._level = 1.0, 0.0, tests, level
+        self._foresight = Foresight(*map(float, form.foresight))
         self.measures, self._controls = tests is not None, controls
         self._hop_changes = None if tests is None or controls is None else hop_changes(layout, tests)
 
@@ -95,6 +97,12 @@ class TimePropagator(Propagator):
             chance = after - before - self.duration * self._hop_changes(paths.midway, paths.midway_rates)
         return self._tests(paths.midway) * paths.midway_factors, after * paths.factors - before, chance
 
+    def log_guide(self, rows: np.ndarray) -> np.ndarray:
+        if not self._foresight.limit:
+            return super().log_guide(rows)
+        outset = self.paths(rows[:, : self.layout.space.words], Stream(0, 0, 0), duration=0.0)
+        return super().log_guide(rows) + outset.foreseen
+
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         paths = self.paths(states, stream)
         return Transitions(np.arange(len(states)), paths.arrivals, paths.factors)
@@ -104,11 +112,16 @@ class TimePropagator(Propagator):
     ) -> Paths:
         """Of the particles from global index `first`, for a jump's duration or the one given."""
         arrivals = np.array(states, order="C")
-        midway, (factors, outset) = np.empty_like(arrivals), np.empty((2, 2, len(states)))
+        midway, factors, outset = (
+            np.empty_like(arrivals),
+            np.empty((2, len(states))),
+            np.empty((3, len(states))),
+        )
         rates = np.empty((len(states), 0 if self._controls is None else self.layout.swept), np.float32)
         walk_in_time(
             self.layout.hops,
             self.guide.exponents,
+            self._foresight,
             self._scratch,
             np.zeros(SIDE_BY_SIDE, PATH),
             stream.key(Purpose.JUMP),
@@ -121,4 +134,4 @@ class TimePropagator(Propagator):
             outset,
             rates,
         )
-        return Paths(midway, arrivals, factors[0], factors[1], outset[0], outset[1], rates)
+        return Paths(midway, arrivals, factors[0], factors[1], outset[0], outset[1], outset[2], rates)
