@@ -59,6 +59,7 @@ def check_against_one_rank(comm, operator, **settings):
         pytest.param(lambda: ising(12), {"particles": 3001}, id="subspace"),
         pytest.param(lambda: ising(66), {"method": "paper", "particles": 1001}, id="wide"),
         pytest.param(sparse, {"particles": 3001}, id="sparse"),
+        pytest.param(lambda: mpimc.model("heisenberg", size="4x4"), {"particles": 127}, id="terms"),
         pytest.param(sampler, {"particles": 1001}, id="sampler"),
     ],
 )

@@ -64,7 +64,7 @@ def _stacked(pieces: list[Piece], states: int) -> list[tuple[bool, np.ndarray, n
         alike[bool(piece.change), len(support)].append((support, table))
     return [
         (is_hop, *map(np.array, zip(*group, strict=True))) for (is_hop, size), group in alike.items() if size
-    ]  # type: ignore[misc]
+    ]
 
 
 def _mean_over_others(tables: np.ndarray, *axes: int) -> np.ndarray:

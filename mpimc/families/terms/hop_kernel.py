@@ -51,7 +51,7 @@ PATH = np.dtype(
         ("counter", "u8"),  # of its random numbers
         ("left", "f8"),  # the time to the end of this leg
         ("second_leg", "f8"),
-        ("diagonal", "f8"),  # less the growth
+        ("excess", "f8"),  # of the diagonal element over the growth
         ("logarithm", "f8"),  # the weight is exp(logarithm) × 2^powers × product
         ("powers", "f8"),
         ("product", "f8"),
@@ -86,7 +86,7 @@ def _wait(path: np.record, total: float) -> bool:
     hops = wait < path.left
     wait = wait if hops else path.left
     path.left -= wait
-    path.logarithm += (path.diagonal + total) * wait
+    path.logarithm += (path.excess + total) * wait
     return hops
 
 
@@ -124,21 +124,21 @@ def walk_in_time(
     """Moves each state on in place, and leaves in `midway` where it was at a uniformly random time.
 
     factors[0] and [1] are the weights then and at the end, over exp(growth × time). `midway_rates` gets the
-    rate of each slot then, unless it has no columns. `outset` gets the diagonal element, the total rate and the
-    foresight before the first hop. `paths` is scratch, and must be all zeros.
+    rate of each slot then, unless it has no columns. `outset` gets the diagonal element, the total rate and
+    the foresight before the first hop. `paths` is scratch, and must be all zeros.
     """
     begun = ended = 0
     while ended < len(states):
         for own in range(U64(len(paths))):
             path = paths[own]
             if path.direction:
-                path.diagonal += hop(hops, work, own, path.slot, states[path.particle])
+                path.excess += hop(hops, work, own, path.slot, states[path.particle])
             elif path.stage == _IDLE and begun < len(states):
                 outset[0, begun] = diagonal = enter(hops, guide, work, own, states[begun])
                 path.counter, fraction = random_words(key, first + begun, 0)
                 path.left = duration * to_uniform(fraction)
                 path.particle, path.stage, path.second_leg = begun, _NEW, duration - path.left
-                path.diagonal, path.logarithm, path.powers, path.product = diagonal - growth, 0.0, 0.0, 1.0
+                path.excess, path.logarithm, path.powers, path.product = diagonal - growth, 0.0, 0.0, 1.0
                 begun += 1
         for own in range(U64(len(paths))):
             path = paths[own]
@@ -154,7 +154,7 @@ def walk_in_time(
                 outset[1, n], outset[2, n] = total, _foreseen(foresight, outset[0, n], total)
                 path.logarithm, path.stage = -outset[2, n], _FIRST_LEG
             while path.stage != _IDLE and not _wait(path, total):
-                foreseen = _foreseen(foresight, path.diagonal + growth, total)
+                foreseen = _foreseen(foresight, path.excess + growth, total)
                 weight = path.product * math.exp(path.logarithm + foreseen + path.powers * math.log(2))
                 if path.stage == _FIRST_LEG:
                     factors[0, n], path.left, path.stage = weight, path.second_leg, _SECOND_LEG

@@ -247,7 +247,7 @@ def test_set_up_takes_time_in_proportion_to_the_terms():
         assert len(operator._conserved) == 1 and family_of(operator).signs is not None
         return time.process_time() - began
 
-    assert seconds(8) < 24 * seconds(1)
+    assert seconds(4) < 10 * seconds(1)
 
 
 @pytest.mark.parametrize(

@@ -18,9 +18,11 @@ from mpimc.families.terms.pilot import TermTuning
 from mpimc.families.terms.propagator import TimePropagator
 from mpimc.families.terms.troops import SPREAD
 from mpimc.interface.family import family_of
+from mpimc.interface.tuning import Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
+from mpimc.trees import from_tree, to_tree
 
 PATHS = 100_000
 x, z, n = map(mpimc.site_operator, ("x", "z", "n"))
@@ -171,8 +173,8 @@ def test_the_fit_finds_a_guide_that_is_exact(reversible):
 
 def test_the_guide_tells_strong_bonds_from_weak_ones_where_all_sites_are_coupled():
     random = np.random.default_rng(6)
-    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(36) for i in range(j)]
-    operator = mpimc.TermOperator(sites=36, terms=bonds + [-2 * x(i) for i in range(36)])
+    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(30) for i in range(j)]
+    operator = mpimc.TermOperator(sites=30, terms=bonds + [-2 * x(i) for i in range(30)])
     assert variance_left_by_the_fit(operator) < 2e-3
 
 
@@ -183,3 +185,13 @@ def test_the_guide_also_fits_a_well_that_the_first_vector_shuns():
     against_the_field = np.full((1000, 1), 2**12 - 1, np.uint64)
     factors = family.propagator(fitted(family)).paths(against_the_field, Stream(0, 0, 0)).factors
     assert np.log(factors).var() < SPREAD
+
+
+def test_a_fit_that_is_stored_between_stages_gives_the_same_guide():
+    family = family_of(mpimc.TermOperator(sites=24, terms=heisenberg(ring(24)), start=[0, 1] * 12))
+    tuning = None
+    while tuning is None or tuning.pair_guide is None:
+        tuning = TermTuning.of(from_tree(Tuning, to_tree(family.tune(Settings(seed=1), tuning, Team()))))
+    logs = [family.propagator(each).log_guide(tuning.start_states) for each in (tuning, fitted(family))]
+    assert logs[0].std() > 0.1
+    np.testing.assert_array_equal(*logs)
