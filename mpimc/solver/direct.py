@@ -17,6 +17,7 @@ ANY_SIZE = 2**62
 _CANCELLED = 1e-8  # of a vector whose magnitudes sum to 1
 _STEP_WORK = 200  # multiply-adds that take as long as one particle's step
 _FEWEST_STEPS, _MOST_STEPS = 3e7, 1e10  # the first is about the cost of a pilot
+_STEPS_IN_HALF_A_SECOND = 2.5e6  # so that an attempt leaves about half of a walltime for sampling
 
 
 def most_states(family: Family, given: Settings) -> int:
@@ -33,6 +34,8 @@ def affordable_work(settings: Settings) -> float:
     else:
         iterations = max(settings.iterations or 0, planning.SUBSPACE_ITERATIONS)
         steps = planning.SUBSPACE_PARTICLES * iterations * settings.runs
+    if settings.walltime is not None:  # an unfinished attempt has no estimates to show
+        steps = min(steps, _STEPS_IN_HALF_A_SECOND * settings.walltime)
     return _STEP_WORK * min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
 

@@ -52,6 +52,10 @@ def catching_signals(output: str | None) -> Iterator[None]:
         _received.clear()
 
 
+def got_signal() -> bool:
+    return bool(_received)
+
+
 def got_sigterm() -> bool:
     return signal.SIGTERM in _received
 
@@ -97,7 +101,7 @@ class Clock:
         step = sorted(self._steps)[(len(self._steps) - 1) // 2] if self._steps else 0.0
         late = now + step + _CHECKPOINT_ALLOWANCE * self._checkpoint_seconds > self._deadline
         due = now > self._last_checkpoint + self._interval or now > self._rehearsal > self._last_checkpoint
-        return bool(_received) or late, due
+        return got_signal() or late, due
 
     @contextlib.contextmanager
     def checkpointing(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from mpimc.errors import InputError
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.result import Result
-from mpimc.solver import results
+from mpimc.solver import results, stopping
 from mpimc.solver.progress import Progress
 from mpimc.solver.record import Record, versions
 from mpimc.solver.run import Run
@@ -87,8 +87,12 @@ class Supervisor:
             self.checkpoint()
 
     def heed_clock(self) -> None:
-        """For rank 0 while it works alone. Raises Stop if it was told to, or is out of time."""
-        if self._clock.wishes()[0] or (self._output is not None and self._output.asked_to_stop()):
+        """For rank 0 while it works alone. Raises Stop if it was told to, or is out of time.
+
+        Such work cannot be saved. A job that repeats it goes over its time, or short jobs would never end it.
+        """
+        stops = stopping.got_signal() if self._record.iteration_seconds else self._clock.wishes()[0]
+        if stops or (self._output is not None and self._output.asked_to_stop()):
             raise Stop
 
     def save_population(self, turn: int | None = None) -> None:

@@ -89,3 +89,18 @@ def test_a_run_uses_its_walltime_and_reports_its_estimates(
     assert result.status == "stopped"
     assert 93 - usual_seconds < now[0] < 100
     assert usual_seconds > 1 or np.isfinite(result.errors).all()
+
+
+def test_a_direct_solution_that_would_outlast_the_walltime_is_not_begun(tmp_path):
+    def stop(now):
+        raise KeyError(now.stage)
+
+    operator = mpimc.model("ising2d", size=24)
+    with pytest.raises(KeyError, match="pilot"):
+        mpimc.solve(operator, target_error=1e-9, walltime=60, output=tmp_path / "run.h5", progress=stop)
+
+
+def test_jobs_too_short_for_a_direct_solution_still_end_it(tmp_path):
+    path, matrix = tmp_path / "run.h5", np.array([[2.0, 1.0], [1.0, 2.0]])
+    assert mpimc.solve(matrix, output=path, walltime=1e-6).status == "stopped"
+    assert mpimc.resume(path, matrix, walltime=1e-6).status == "complete"
