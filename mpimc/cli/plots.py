@@ -122,6 +122,8 @@ def _observables(part: SubFigure, rows: int, columns: int, result: Result) -> No
 
 def _heading(name: str, result: Result) -> list[Line]:
     doubted = ", ".join(f"λ{n + 1}" for n in np.flatnonzero(~result.reliable))
+    if not doubted and not all(each.reliable.all() for each in result.expectations.values()):
+        doubted = "some expectation values"
     verdict = f"NOT RELIABLE: {doubted}" if doubted else "RELIABLE: every check passed"
     if result.status != "complete":
         verdict += " (the run is unfinished)"

@@ -91,7 +91,9 @@ def disagreements(found: "Result | Solution") -> list[str]:
 def describe_model(source: Mapping[str, Any]) -> str:
     model, options = source.get("model"), source.get("options", {})
     given = ", ".join(
-        f"{name.replace('_', '-')} {_option(v)}" for name, v in options.items() if v is not None
+        name.replace("_", "-") + ("" if v is True else f" {_option(v)}")
+        for name, v in options.items()
+        if v is not None
     )
     return f"{model or 'an operator built in Python'}{': ' if given else ''}{given}" + (
         f" ({source['read']})" if "read" in source else ""
@@ -168,13 +170,13 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     shared = {n: described[0].get(n) for n in names if len({entry.get(n) for entry in described}) == 1}
     varying = [name for name in names if name not in shared]
     settings = [name for name in ("method", "particles") if len({r.settings[name] for _, r in results}) > 1]
-    sectors = {result.sector for _, result in results}
+    names_sectors = any(result.sector != "the whole space" for _, result in results)
     rows = [
         {
             "result": printable(path),
             **{name.replace("_", "-"): _option(entry.get(name)) for name in varying},
             **{name: str(result.settings[name]) for name in settings},
-            **({"sector": printable(result.sector)} if len(sectors) > 1 else {}),
+            **({"sector": printable(result.sector)} if names_sectors else {}),
             "n": str(n + 1),
             **_cells(eigenvalue(result, n)),
             "gap": str(gap(result, n)) if n else UNKNOWN,
@@ -185,10 +187,8 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
         for n in range(len(result.eigenvalues))
     ]
     title = [describe_model({"model": shared.pop("model"), "options": shared})] if "model" in shared else []
-    title += [f"sector: {printable(sectors.pop())}"] if len(sectors) == 1 else []
-    title += [""] * bool(title)
     notes = [f"{printable(path)}: {line}" for path, result in results for line in disagreements(result)]
-    paragraphs = [[*title, *_layout(rows)], notes, _derived_lines([result for _, result in results])]
+    paragraphs = [title, _layout(rows), notes, _derived_lines([result for _, result in results])]
     return "\n\n".join(filter(None, map("\n".join, paragraphs)))
 
 

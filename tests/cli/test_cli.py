@@ -156,8 +156,8 @@ def test_version():
         ("run a.npy", "matrix a.npy"),
         ("run a.mtx.xz", "matrix a.mtx.xz"),
         ("run job.yaml", "a job file ends in .toml"),
-        ("check ising2d", "check takes the .py file"),
-        ("check job.toml", "check takes the .py file"),
+        ("check ising2d", "needs a size"),
+        ("check job.toml", "cannot read the job file"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(line, cause):
@@ -288,6 +288,7 @@ def test_a_nan_from_an_operator_is_one_line_and_leaves_no_file():
     assert os.listdir() == ["chain.py"]
 
 
+@pytest.mark.usefixtures("never_direct")
 def test_a_changed_operator_file_is_not_resumed():
     Path("chain.py").write_text(quiet := CHAIN.replace("print", "len"))
     line = "run chain.py --particles 100 --iterations 200 --seed 1 --output a.h5 --resume"

@@ -19,6 +19,8 @@ import mpimc
 from mpimc.cli import plots, tables
 from mpimc.cli.main import main
 from mpimc.cli.numbers import Digits
+from mpimc.models.released import spin_rings
+from mpimc.result import Expectation
 
 NAN = math.nan
 
@@ -145,6 +147,25 @@ def test_json_has_an_object_for_each_file_in_order(report, result):
     assert [json.loads(line)["seed"] for line in report("m6.h5 m4.h5 --json")[1].splitlines()] == [6, 4]
 
 
+def test_a_yes_far_from_the_closed_form_gets_a_line(result):
+    def pages(sigmas, reliable):
+        values = result.exact + np.array([0, sigmas]) * result.errors
+        moved = dataclasses.replace(
+            result, eigenvalues=values, gaps=result.exact_gaps, reliable=np.array([True, reliable])
+        )
+        return [tables.one_result(moved), tables.many_results([("a.h5", moved), ("b.h5", moved)])]
+
+    assert all("λ2: marked reliable, but more than 3 errors" in page for page in pages(-6, True))
+    assert not any("closed form" in page for page in pages(2, True) + pages(6, False))
+
+
+def test_a_doubted_expectation_value_shows_in_the_table_and_the_plots_verdict(result):
+    doubted = {"order": Expectation(np.array([0.5, NAN]), np.array([0.01, NAN]), np.array([True, False]))}
+    found = dataclasses.replace(result, reliable=np.array([True, True]), expectations=doubted)
+    assert [line.split()[-1] for line in tables.one_result(found).splitlines()[-2:]] == ["yes", "NO"]
+    assert heading(plots.figure("a.h5", found))[0] == "NOT RELIABLE: some expectation values"
+
+
 def test_many_files_make_one_table_with_columns_for_what_differs(report):
     title, _, heading, *rows = report("m4.h5 m6.h5")[1].splitlines()
     assert title == "ising2d: coupling 0.4406867935, boundary ring"
@@ -233,9 +254,8 @@ def test_the_verdict_says_that_a_run_is_unfinished(result):
 
 @pytest.mark.usefixtures("never_direct")
 def test_a_run_without_noise_says_so_and_forbidden_bins_are_left_out():
-    page = plots.figure(
-        "a.h5", mpimc.solve(mpimc.model("heisenberg", size=6), particles=100, iterations=50, seed=1)
-    )
+    ring = spin_rings.heisenberg(6)  # a sparse operator, whose pilot solves it whole
+    page = plots.figure("a.h5", mpimc.solve(ring, particles=100, iterations=50, seed=1))
     assert "no sampling noise" in page.axes[0].texts[0].get_text()
     assert list(page.axes[-1].lines[0].get_xdata()) == [-3, -1, 1, 3]
 

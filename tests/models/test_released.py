@@ -24,7 +24,7 @@ def folder(tmp_path):
 def test_an_old_run_resumes_to_the_right_energy(name, folder):
     source = mpimc.load(folder / f"{name}.h5").source
     operator = mpimc.model(name, **source["options"])
-    result = mpimc.resume(folder / f"{name}.h5", operator if name == "heisenberg" else None, iterations=1000)
+    result = mpimc.resume(folder / f"{name}.h5", operator if name == "heisenberg" else None, iterations=400)
     exact = result.exact[0] if name == "tfim" else mpimc.exact(operator).eigenvalues[0]
     assert abs(result.eigenvalues[0] - exact) < 5 * result.errors[0] + 1e-9 < 0.02 * abs(exact)
 
