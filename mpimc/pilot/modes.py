@@ -28,21 +28,6 @@ def whitening(covariance: np.ndarray) -> np.ndarray:
     return axes[:, kept] / np.sqrt(variances[kept])
 
 
-def reversible_modes(before: np.ndarray, after: np.ndarray, factors: np.ndarray) -> Modes:
-    """For a walk with detailed balance, in a basis that begins with the constant. Columns are jumps."""
-    weights = np.minimum(factors, np.quantile(factors, 0.99) or np.inf)
-    weights /= weights.sum()
-    mean = (before @ weights + after @ weights) / 2
-    x, y = ((values - mean[:, None]) * np.sqrt(weights) for values in (before, after))
-    white = whitening((x @ x.T + y @ y.T) / 2)
-    step = white.T @ (x @ y.T) @ white
-    values, vectors = np.linalg.eigh((step + step.T) / 2)
-    order = np.argsort(-abs(values))
-    functions = np.column_stack([np.eye(len(mean))[0], white @ vectors[:, order]])
-    functions[0, 1:] = -mean[1:] @ functions[1:, 1:]
-    return Modes(rates_of(np.r_[1, values[order]]), functions, functions)
-
-
 def general_modes(before: np.ndarray, after: np.ndarray, moves: Transitions) -> Modes:
     count = before.shape[1]
     white = whitening(before @ before.T / count)

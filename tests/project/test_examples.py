@@ -11,7 +11,7 @@ from scipy.stats import binom
 import mpimc
 
 FOLDER = Path(__file__).parents[1].parent / "examples"
-EXAMPLES = sorted(path.name for path in FOLDER.glob("*.py"))
+EXAMPLES = sorted({path.name for path in FOLDER.glob("*.py")} - {"dispersion.py"})  # those of one operator
 
 
 def epidemic_eigenvalues():
@@ -48,3 +48,11 @@ def test_an_example_prints_the_right_eigenvalues(name):
         expected = mpimc.exact(mpimc.model("operator", file=FOLDER / name)).eigenvalues
     assert (abs(values - expected) < 4 * errors + 1e-6 * abs(expected)).all()  # seven digits are printed
     assert (errors < 0.01 * abs(expected)).all()
+
+
+def test_the_dispersion_is_plotted_and_is_that_of_free_fermions(tmp_path, capsys):
+    runpy.run_path(FOLDER / "dispersion.py")["plot_dispersion"](8, [3], tmp_path / "plot.png")
+    values, errors = np.array(re.findall(r": (\S+) ± (\S+)", capsys.readouterr().out), float).T
+    fermions = 2 * abs(1.5 - np.exp(2j * np.pi * np.arange(8) / 8))
+    assert abs(values[1] - (fermions[3] - fermions.sum() / 2)) < 4.5 * errors[1] + 1e-4
+    assert (tmp_path / "plot.png").stat().st_size > 5000

@@ -19,6 +19,7 @@ T = TypeVar("T")
 Importance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (states, weights) -> how densely to sample each
 
 BLOCK = 512  # walkers that one rank takes through a jump together
+MOST_SITE_FEATURES = 2048  # the time of their eigenproblem grows as the cube
 _OWN_FOR_EACH_FED = 8
 _EVEN_ENOUGH = 0.8  # effective share of the walkers, below which they are combed
 
@@ -54,6 +55,11 @@ class Chain:
     @property
     def reaches_all_inside(self) -> bool:
         return self.mobile or (self.starts is None and self.inside is None)
+
+    @property
+    def site_stride(self) -> int:
+        """More than 1 where only every so many sites can have features, and no symmetry can be used."""
+        return -(-self.graph.sites * (self.graph.space.site_states - 1) // MOST_SITE_FEATURES)
 
     @functools.cached_property
     def parting(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.group import Group
 from mpimc.pilot.search.moments import Moments, levels_of, rate_of
 from mpimc.states.local_features import LocalFeatures, Support
@@ -27,10 +28,10 @@ class Coordinates:
     in_sector: np.ndarray  # how much of each lies in the sector
 
 
-def local_features(graph: SiteGraph, symmetries: list[Relabelling], most: int) -> LocalFeatures:
+def local_features(chain: Chain, symmetries: list[Relabelling], most: int) -> LocalFeatures:
     """All the sites, and as many of the further kinds of support as `most` features allow."""
-    space = graph.space
-    supports: set[Support] = {(site,) for site in range(graph.sites)}
+    graph, space = chain.graph, chain.graph.space
+    supports: set[Support] = {(site,) for site in range(0, graph.sites, chain.site_stride)}
     width, bits = space.site_states - 1, space.site_bits
     for kind in _kinds_of_support(graph):
         room = most - sum(width ** len(support) for support in supports)

@@ -4,19 +4,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mpimc.interface.tuning import Doubt
+from mpimc.pilot.search.chain import Chain
+from mpimc.pilot.search.group import Group
 from mpimc.pilot.search.levels import Level, may_pass
+from mpimc.pilot.search.tuning import Progress
 
+_REMEDY = "fewer eigenpairs, a sector, or tests of your own"
 _HEAVY_TAILS = 50.0  # a kurtosis; that of a Gaussian's square is 15
 _NEAR = 0.5  # the share by which a first walk may overstate the rate of a level on rare states
 
 
-def causes_of_doubt(
+def doubts_about(
+    levels: list[Level], count: int, wanted: int, group: Group, progress: Progress, chain: Chain
+) -> list[Doubt]:
+    """The first, if there is one. A run tracks `count` levels, for the sake of `wanted` functions."""
+    if progress.well_rate <= 0:
+        return [
+            Doubt(
+                0,
+                "the first vector may lie in a part of the space that the pilot could not take in",
+                "a start",
+            )
+        ]
+    if wanted and chain.site_stride > 1:
+        return [Doubt(1, "there are too many sites for the pilot to try them all", "one eigenpair")]
+    for function, cause in _causes(levels, count, wanted, progress.well_rate, progress.rates):
+        return [Doubt(group.holds_constant + function // group.functions_per_level, cause, _REMEDY)]
+    return []
+
+
+def _causes(
     levels: list[Level], count: int, wanted: int, well_rate: float, earlier_rates: np.ndarray | None
 ) -> Iterator[tuple[int, str]]:
-    """(function, cause) for the `wanted` functions, if a run tracks `count` levels.
-
-    `earlier_rates` are those that the round before gave the functions.
-    """
+    """(function, cause). `earlier_rates` are those that the round before gave the functions."""
     first = 0
     for n, level in enumerate(levels):
         if first >= wanted:

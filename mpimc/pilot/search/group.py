@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.pilot.search.chain import Chain
+from mpimc.pilot.search.chain import MOST_SITE_FEATURES, Chain
 from mpimc.states.orbits import Orbits
 from mpimc.states.site_graph import Relabelling
 
@@ -70,11 +70,15 @@ def group_of(
     digits = space.for_user(states)
     generators = [
         each
-        for each in chain.graph.symmetries
+        for each in (chain.graph.symmetries if chain.site_stride == 1 else [])
         if keeps(each) and (chain.inside is None or chain.inside(space.pack(each.apply(digits))).all())
     ]
     if chain.sector is None or chain.sector.order == 1:
         return Group(_random_elements(generators, random), [], np.empty(0))
+    if chain.site_stride > 1:
+        raise InputError(
+            f"a run in a sector takes at most {MOST_SITE_FEATURES} for sites × (site states - 1)"
+        )
 
     def relabelling(number: int) -> Relabelling:
         assert chain.sector is not None

@@ -8,7 +8,8 @@ from scipy import linalg
 
 from mpimc.errors import RunError
 from mpimc.interface.tuning import Doubt
-from mpimc.pilot.search.doubts import causes_of_doubt
+from mpimc.pilot.search.chain import Chain
+from mpimc.pilot.search.doubts import doubts_about
 from mpimc.pilot.search.group import Group
 from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, seed_rate
 from mpimc.pilot.search.moments import Moments
@@ -20,7 +21,6 @@ from mpimc.states.site_functions import SiteFunctionsForm
 _SHORT_FOR_SEEDS, _SHORT_FOR_BURN_IN = 8.0, 100.0
 # The share of a function's variance for which a monomial is worth its time.
 _WANTED_TOLERANCE, _GUARD_TOLERANCE = 2e-5, 5e-4
-_REMEDY = "fewer eigenpairs, a sector or a start, or tests of your own"
 _PRECISE = 0.15  # the range of a wanted rate, over the first rate that is left out
 
 
@@ -60,24 +60,13 @@ def outcome_of(
     group: Group,
     wanted: int,
     progress: Progress,
-    reversible: bool,
+    chain: Chain,
 ) -> Outcome:
     """`wanted` counts the functions beside the constant."""
-    levels, coupled = _relevant(levels, moments, group, wanted, reversible)
+    levels, coupled = _relevant(levels, moments, group, wanted, chain.reversible)
     count = count_to_track(levels, coupled, wanted, _SHORT_FOR_SEEDS if wanted else _SHORT_FOR_BURN_IN)
     rates = [0.0, *(level.rate for level in levels[:count] for _ in range(level.size))]
     left_out = seed_rate(levels, coupled, count)
-    causes = causes_of_doubt(levels, count, wanted, progress.well_rate, progress.rates)
-    doubts = [
-        Doubt(group.holds_constant + n // group.functions_per_level, cause, _REMEDY) for n, cause in causes
-    ]
-    if progress.well_rate <= 0:
-        doubts.insert(
-            0,
-            Doubt(
-                0, "the first vector may lie in a part of the space that the pilot could not take in", _REMEDY
-            ),
-        )
 
     def functions(columns: list[np.ndarray]) -> SiteFunctionsForm:
         tolerances, first = [], 0
@@ -92,14 +81,14 @@ def outcome_of(
     near = np.hstack([np.empty((len(moments.mean), 0)), *(level.right for level in levels[: count + 2])])
     ranges = [level.most_rate - level.least_rate for level in levels[: min(count, wanted)]]
     return Outcome(
-        tests=seeds if reversible else functions([level.left for level in pairs]),
+        tests=seeds if chain.reversible else functions([level.left for level in pairs]),
         seeds=seeds,
         spread=basis.with_constant(near, moments.mean).combined(np.eye(near.shape[1] + 1)[:, 1:]),
         rates=np.array([*rates, levels[count].rate if count < len(levels) else left_out]),
         seed_rate=left_out,
         sector_basis=_sector_basis(len(rates), group) if group.sector_elements else None,
         all_rates=np.array([level.rate for level in levels for _ in range(level.size)]),
-        doubts=doubts[:1],
+        doubts=doubts_about(levels, count, wanted, group, progress, chain),
         is_precise=max(ranges, default=0) <= _PRECISE * left_out,
     )
 

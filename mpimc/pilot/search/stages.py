@@ -118,7 +118,7 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     group = group_of(chain, progress.states[:_FEW_STATES])
     wanted = _wanted_functions(eigenpairs, group)
     plan = effort.Effort(chain, wanted, progress.round)
-    features = local_features(chain.graph, group.elements, plan.most_features)
+    features = local_features(chain, group.elements, plan.most_features)
     lag = min(progress.lag, max(1, round(progress.lag / 2)))  # a short lag settles the fast features best
     size = plan.size(lag, effort.feature_cost(len(features)), share=1)
     paths = _walk_on(walk, progress, lag, size, _AMPLE_FEED)
@@ -144,7 +144,7 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
         return {"progress": _taking_in(walk, progress, taken)}
 
-    if len(np.unique(chain.parts_of(progress.states))) > 1:
+    if len(np.unique(chain.parts_of(progress.states))) > 1 and chain.site_stride == 1:
         coordinates = with_parities(coordinates, chain, features)
     slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
     unprobed = len(chain.parting) > MOST_PARITIES
@@ -203,7 +203,7 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
         paths.between(fitted, size.snapshots),
         lambda matrix, states: basis.form.combined(matrix).on(space)(states),
     )
-    outcome = outcome_of(levels, basis, moments, matrices, wanted, progress, chain.reversible)
+    outcome = outcome_of(levels, basis, moments, matrices, wanted, progress, chain)
 
     progress = _moved_on(progress, paths, size.cost)
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(outcome.rates[-1], 1e-9))
