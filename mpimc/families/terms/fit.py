@@ -22,6 +22,7 @@ _MOST_LEAK = 0.02  # of a troop in a jump; more shows that it has no well, or on
 _MOST_STEPS = 40
 _PROGRESS = 0.85  # a step that leaves more of the local energy's variance is mostly noise
 _AVERAGED = 4  # such steps end the fit, each shorter than the last
+_BREAKTHROUGH = 0.5  # unless one leaves less than this
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +32,7 @@ class Fit:
     states: np.ndarray  # of the free troops, or when the fit is done of all that can compete with them
     homes: np.ndarray
     parameters: np.ndarray
-    variance: float | None = None  # of the local energy, in the last walk
+    variance: float | None = None  # of the local energy: the least in any walk so far
     steps: int = 0
     noisy_steps: int = 0
 
@@ -68,8 +69,13 @@ def improved(
         ansatz, propagator, march.troops[holds], stream._replace(iteration=JUMPS + 1), reversible
     )
 
-    stalled = step.whole and fit.variance is not None and step.variance > _PROGRESS * fit.variance
-    noisy = fit.noisy_steps + (fit.noisy_steps > 0 or stalled)
+    least = np.inf if fit.variance is None else fit.variance
+    stalled = (
+        step.variance > _BREAKTHROUGH * least
+        if fit.noisy_steps
+        else step.whole and step.variance > _PROGRESS * least
+    )
+    noisy = fit.noisy_steps + 1 if stalled else 0
     parameters = fit.parameters + step.change / max(noisy, 1)
     if Guide(ansatz.form(parameters), layout).largest_exponent > LARGEST_EXPONENT:
         parameters, noisy = fit.parameters, _AVERAGED
@@ -77,7 +83,7 @@ def improved(
         states=np.concatenate(march.troops[:free]),
         homes=fit.homes[holds[free:]] if stalled else fit.homes,  # a poor guide makes any well leak
         parameters=parameters,
-        variance=step.variance,
+        variance=min(step.variance, least),
         steps=fit.steps + 1,
         noisy_steps=noisy,
     )

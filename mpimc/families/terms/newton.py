@@ -65,7 +65,10 @@ def newton_step(
     site_rate, count = rate / layout.space.sites, len(states) // 2
     probe, arrivals = _probed(propagator, states, _PROBE / site_rate, stream)
     before, after = (ansatz.sums(features_of(layout, each)) * np.log(2) for each in (states, arrivals))
-    prior = np.diag(np.bincount(ansatz.parameters) * (_PRIOR_SAMPLES * site_rate / len(states)))
+    # A few rare states, with the largest local energies, must not move a parameter far.
+    prior = np.diag(
+        np.bincount(ansatz.parameters) * _PRIOR_SAMPLES * (site_rate + abs(energies).max()) / len(states)
+    )
 
     def equations(derivatives: np.ndarray, changes: np.ndarray, own_energies: np.ndarray) -> _Equations:
         dirichlet = changes @ changes.T / (2 * probe * count)
