@@ -18,7 +18,7 @@ class RunError(RuntimeError):
 
     >>> import mpimc
     >>> lost = mpimc.SampledOperator(dimension=2, sample=lambda state, random: (state, 0.0))
-    >>> mpimc.solve(lost, particles=100, seed=1)  # doctest: +ELLIPSIS
+    >>> mpimc.solve(lost, eigenpairs=1, particles=100, seed=1)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
     mpimc.errors.RunError: every particle died; ...
     """

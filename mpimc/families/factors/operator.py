@@ -52,7 +52,7 @@ class FactorOperator(LayeredOperator):
 
     A ring of four Ising spins:
 
-    >>> import mpimc
+    >>> import mpimc, numpy as np
     >>> bond = np.exp(0.4 * np.array([[1, -1], [-1, 1]]))
     >>> within = [((x, (x + 1) % 4), (), bond) for x in range(4)]
     >>> between = [((x,), (x,), bond) for x in range(4)]
