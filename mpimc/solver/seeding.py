@@ -90,7 +90,7 @@ class Seeding:
         if self.young_sets:
             entries |= {"young_P": step.P[:, self.young], "young_Q": step.Q[:, self.young]}
         if self.parts:
-            entries |= {"probe_P": step.P[:, probes], "probe_Q": step.Q[:, probes][:, :k]}
+            entries |= {"probe_P": step.P[:, probes]}
         return entries | {"log_scale": step.log_scale}
 
 

@@ -70,7 +70,9 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
             answer = _answer(found, question)
             expected = expectations(found, answer.columns, question) if question.parts else {}
             return replace(
-                answer, findings=health.findings(found, answer.columns, question), expected=expected
+                answer,
+                findings=[*health.findings(found, answer.columns, question), *answer.findings],
+                expected=expected,
             )
     except np.linalg.LinAlgError:
         return _nothing(
@@ -98,6 +100,7 @@ def _answer(found: Estimates, question: Question) -> Analysis:
     ranks = abs(found.values) if question.which == "magnitude" else found.values.real
     order = _reported(found.values, ranks, errors)
     columns, rivals = order[:k], np.maximum.accumulate(ranks[order][::-1])[::-1][:k]
+    findings = health.contested(found.values, ranks, errors, columns)
     # A noisy value that was not let past a precise one may yet belong in its place.
     spreads = np.hypot(found.spreads[columns], (rivals - ranks[columns]) / 2)
     errors = np.hypot(errors[columns], (rivals - ranks[columns]) / 2)
@@ -119,7 +122,9 @@ def _answer(found: Estimates, question: Question) -> Analysis:
     # The ends of one unresolved level are as far apart as both their spreads.
     gap_errors = np.where(values[1:] == values[0], spreads[0] + spreads[1:], gap_errors)
     values = values if values.imag.any() else values.real
-    return Analysis(log_scale, values, errors * abs(slopes), gaps, gap_errors, [], found, columns, slopes)
+    return Analysis(
+        log_scale, values, errors * abs(slopes), gaps, gap_errors, findings, found, columns, slopes
+    )
 
 
 def _reported(values: np.ndarray, ranks: np.ndarray, errors: np.ndarray) -> np.ndarray:

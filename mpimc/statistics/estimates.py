@@ -21,6 +21,7 @@ SAMPLE_RELAXATIONS = 2  # a run has at most one independent sample in so many
 LAG_MEMORIES = 4
 ROUNDING = 1e-12  # of the largest eigenvalue: the least error that is ever claimed
 CHEAP_WANDER, MOST_WANDER = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
+BOUND = 3**-0.5  # the standard deviation of what is only known to lie within ±1
 SURE = 4.0  # standard errors
 _ECHO = 5.0  # the same, for the largest of many correlations
 _FAINTEST = 0.15  # the relative noise of a vector's signal up to which its error is linear in the noise
@@ -204,9 +205,8 @@ def _at_lag(
     )
     floor = (ROUNDING + unseen) * abs(leading.values).max()
     leftovers = np.maximum(_leftovers(reweighted, noise, memories, burn_in, lag), unremoved * abs(values))
-    spreads = np.sqrt(
-        widths**2 + np.where(np.isfinite(drifts), drifts, 0) ** 2 + mixing_bias**2 + leftovers**2 + floor**2
-    )
+    bounds = np.hypot(widths, np.where(np.isfinite(drifts), drifts, 0))
+    spreads = np.sqrt((BOUND * bounds) ** 2 + mixing_bias**2 + leftovers**2 + floor**2)
     return Estimates(
         log_scale=log_scale,
         values=values,

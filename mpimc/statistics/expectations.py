@@ -1,16 +1,19 @@
-"""Expectation values from the probes: y (UᵀOΨ) x, for the eigenvectors x and y of the probes' own pencil."""
+"""Expectation values from the probes: y UᵀOΨ x / y UᵀΨ x, for left and right eigenvectors y and x."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.statistics import health
 from mpimc.statistics.ages import choose_age
-from mpimc.statistics.estimates import ROUNDING, SURE, Estimates
+from mpimc.statistics.estimates import BOUND, ROUNDING, SURE, Estimates, levels_of
 from mpimc.statistics.noise import LEAST_FREEDOM, noise_of_mean
-from mpimc.statistics.pencil import Pencil, unresolved_groups
 from mpimc.statistics.question import Question
+from mpimc.statistics.reblocking import error_of_sum
+from mpimc.statistics.reweighting import inverses
 from mpimc.statistics.series import YOUNG_SETS
+from mpimc.statistics.views import View
 
 _MOST_BLOCKS = 128
 _FAINTEST = 0.15  # the relative noise of a probe's signal up to which the jackknife holds
@@ -22,91 +25,98 @@ class Expected(NamedTuple):
     findings: list[health.Finding]
 
 
-class _AtAge(NamedTuple):
-    """Arrays end in the axes (part, eigenpair)."""
+class _Probed(NamedTuple):
+    """Arrays are [age, (block,) part, eigenpair]."""
 
     values: np.ndarray
     noise: np.ndarray  # the jackknife's pseudo-values less their mean
+    widths: np.ndarray  # how far the members of an unresolved level may be from its mean
     faint: np.ndarray
 
 
 def expectations(found: Estimates, columns: np.ndarray, question: Question) -> dict[str, Expected]:
     """`columns` picks the reported eigenpairs."""
     stride, k = found.runs[0].series.stride, len(columns)
-    P, Q = _by_window(found, 2 * YOUNG_SETS * stride)
-    if len(P) < 3:
+    window = 2 * YOUNG_SETS * stride
+    if sum(len(run.P) // window - math.ceil(found.burn_in / window) for run in found.runs) < 3:
         short = health.Finding(np.ones(k, bool), "the run is too short for its probes", health.ITERATIONS)
         return {name: Expected(np.full(k, np.nan), np.full(k, np.nan), [short]) for name, _ in question.parts}
-    ages = np.unique(np.linspace(0, (2 * YOUNG_SETS - 1) * stride, 4 * YOUNG_SETS - 1).round())
-    by_age = []
-    for age in ages.astype(int):
-        by_age.append(
-            _at_age(
-                P[:, age : age + stride].sum(axis=1), Q[:, age : age + stride].sum(axis=1), found, question
-            )
-        )
-    expected, first = {}, 0
+    ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
+    probed, expected, first = _probed(found, found.views[columns[-1]], ages, window, question), {}, 0
     for name, parts in question.parts:
-        units = np.array([1, 1j][:parts])
-        values = np.array([units @ at.values[first : first + parts, columns] for at in by_age])
-        noise = np.array([units @ at.noise[:, first : first + parts, columns] for at in by_age])
-        faint = np.array([at.faint[columns] for at in by_age])
-        expected[name], first = _best(ages, values, noise, faint, stride, question), first + parts
+        units, own = np.array([1, 1j][:parts]), slice(first, first + parts)
+        values, noise, widths = (units @ X[..., own, :][..., columns] for X in probed[:3])
+        expected[name] = _best(
+            ages, _Probed(values, noise, abs(widths), probed.faint[:, columns]), stride, question
+        )
+        first += parts
     return expected
 
 
-def _by_window(found: Estimates, window: int) -> tuple[np.ndarray, np.ndarray]:
-    """The reweighted probes as [block of whole windows, age, ...]."""
-    P, Q = [], []
-    for run, weights in zip(found.runs, found.reweighted.weights, strict=True):
-        assert run.series.probe_P is not None and run.series.probe_Q is not None
-        whole = slice(-(-found.burn_in // window) * window, len(weights) // window * window)
-        P.append((run.series.probe_P * weights)[whole])
-        Q.append((run.series.probe_Q * weights * run.scales)[whole])
-
-    def blocks(runs: list[np.ndarray]) -> np.ndarray:
-        windows = np.concatenate(runs).reshape(-1, window, *runs[0].shape[1:])
-        count = min(len(windows), _MOST_BLOCKS)
-        return np.add.reduceat(windows, np.arange(count) * len(windows) // count) if count else windows
-
-    return blocks(P), blocks(Q)
+def _by_window(found: Estimates, series: np.ndarray, window: int) -> np.ndarray:
+    """[block of whole windows, age of the probes, ...]."""
+    first = math.ceil(found.burn_in / window) * window
+    windows = np.concatenate([run[first : len(run) // window * window] for run in found.by_run(series)])
+    windows = windows.reshape(-1, window, *series.shape[1:])
+    count = min(len(windows), _MOST_BLOCKS)
+    return np.add.reduceat(windows, np.arange(count) * len(windows) // count)
 
 
-def _at_age(probes: np.ndarray, Q: np.ndarray, found: Estimates, question: Question) -> _AtAge:
-    count, k, _ = Q.shape
-    P, inserted = probes[:, :, :k], probes[:, :, k:].reshape(count, k, -1, k).swapaxes(1, 2)
-    basis, totals = question.tuning.sector_basis, [X.sum(axis=0) for X in (P, Q, inserted)]
-    whole = Pencil.of(totals[0], totals[1], basis, found.pencil)
-    # The mean over a degenerate level is a trace, which no choice of basis changes.
-    level = found.values[:, None] == found.values
-    groups = np.linalg.matrix_power((unresolved_groups(whole, P, Q) > 0) | level, k)
-    groups = groups / groups.sum(axis=0)
-    left_out = (
-        np.array(
-            [
-                Pencil.of(totals[0] - P[n], totals[1] - Q[n], basis, whole).diagonals(totals[2] - inserted[n])
-                for n in range(count)
-            ]
-        )
-        @ groups
+def _left_vectors(
+    found: Estimates, view: View, window: int, question: Question
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the eigenvalues' own pencil, whole and then without each block; and which are one level."""
+    levels = levels_of(found.reweighted, view, question, found.pencil)
+    pencil, level = levels.pencil, levels.values[:, None] == levels.values
+    influences = pencil.influences(
+        *(_by_window(found, X, window).sum(axis=1) for X in found.reweighted.matrices(view))
     )
-    signals = noise_of_mean(count * whole.diagonals(P) @ groups, 1).errors
-    # Levels that the eigenvalues tell apart must not be averaged because the probes cannot.
-    faint = ~(signals < _FAINTEST) | ((groups > 0) != level).any(axis=0)
-    return _AtAge(
-        whole.diagonals(totals[2]) @ groups, (count - 1) * (left_out.mean(axis=0) - left_out), faint
-    )
+    turns = np.where(level, 0, influences / np.where(level, 1, pencil.values[:, None] - pencil.values))
+    return np.concatenate(
+        [pencil.left[None], pencil.left - (turns - turns.mean(axis=0)) @ pencil.left]
+    ), level
 
 
-def _best(
-    ages: np.ndarray,
-    values: np.ndarray,
-    noise: np.ndarray,
-    faint: np.ndarray,
-    stride: int,
-    question: Question,
-) -> Expected:
-    """values[age, eigenpair] and noise[age, block, eigenpair] of one sum of terms."""
+def _probed(found: Estimates, view: View, ages: np.ndarray, window: int, question: Question) -> _Probed:
+    weighted = [
+        np.asarray(run.series.probe_P) * weights
+        for run, weights in zip(found.runs, found.reweighted.weights, strict=True)
+    ]
+    probes, stride = _by_window(found, np.concatenate(weighted), window), found.runs[0].series.stride
+    count, _, k, _ = probes.shape
+    left, level = _left_vectors(found, view, window, question)
+    basis = np.eye(k) if question.tuning.sector_basis is None else question.tuning.sector_basis.conj()
+
+    def sums(age: int) -> np.ndarray:
+        """[whole or without a block, the copy or a part, test function, vector]."""
+        blocks = probes[:, age : age + stride].sum(axis=1).reshape(count, k, -1, k).swapaxes(1, 2)
+        return blocks.sum(axis=0) - np.concatenate([0 * blocks[:1], blocks])
+
+    right = basis @ inverses(left @ sums(0)[:, 0] @ basis)
+    # The mean over a degenerate level is a trace, which no choice of basis changes. But only a symmetry,
+    # which gives the pilot equal rates, proves a level degenerate.
+    rates = question._replace(eigenpairs=len(level)).rates
+    accidental = [np.flatnonzero(row) for row in level if np.ptp(rates[row]) > ROUNDING]
+    by_age = []
+    for age in ages:
+        matrices = left[:, None] @ sums(age) @ right[:, None]
+        traces = np.einsum("...nn->...n", matrices) @ level
+        ratios = traces[:, 1:] / traces[:, :1]
+        widths = np.zeros(ratios.shape[1:])
+        for members in accidental:
+            own = matrices[0][:, members][:, :, members]
+            apart = (
+                np.linalg.eigvals(np.nan_to_num(own[1:] @ inverses(own[0]))) - ratios[0, :, members[0], None]
+            )
+            widths[:, members] = abs(apart).max(axis=1, keepdims=True)
+        faint = ~(error_of_sum(traces[1:, 0]) < _FAINTEST * abs(traces[0, 0]))
+        by_age.append((ratios[0], (count - 1) * (ratios[1:].mean(axis=0) - ratios[1:]), widths, faint))
+    return _Probed(*map(np.array, zip(*by_age, strict=True)))
+
+
+def _best(ages: np.ndarray, probed: _Probed, stride: int, question: Question) -> Expected:
+    """Of one sum of terms, so that the arrays have no axis of parts."""
+    values, noise, widths, faint = probed
     k, relaxations = values.shape[1], question.seed_relaxations
     errors = np.where(faint, np.inf, [noise_of_mean(one, 0).errors for one in noise])
     choices = [
@@ -137,5 +147,11 @@ def _best(
             health.PARTICLES,
         ),
     )
-    errors = np.sqrt(found.errors**2 + np.where(np.isfinite(drifts), drifts, 0) ** 2 + floor**2)
+    bounds = np.hypot(np.where(np.isfinite(drifts), drifts, 0), floor)
+    errors = np.sqrt(
+        found.errors**2
+        + (BOUND * bounds) ** 2
+        + widths[chosen, every] ** 2
+        + (ROUNDING * abs(values).max()) ** 2
+    )
     return Expected(best if best.imag.any() else best.real, errors, [f for f in checks if f.affected.any()])

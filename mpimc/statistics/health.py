@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.estimates import SAMPLE_RELAXATIONS, Estimates
+from mpimc.statistics.estimates import SAMPLE_RELAXATIONS, SURE, Estimates
 from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM, Noise
 from mpimc.statistics.paper import PaperEstimates
 from mpimc.statistics.question import Question
 
 PARTICLES, ITERATIONS = "more particles", "more iterations"
 MOST_LEFTOVER = 0.5  # errors; population bias that was not removed is known only to a factor of a few
-MOST_DRIFT = 2.0  # errors; a larger bound would rest on the model of the decay, and not on the data
+MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay, and not on the data
 # The variance of a mixed vector's ln|λ| in a relaxation time. Its noise has heavier tails than the first's.
 MOST_MIXED_WANDER = 0.004
 MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
 MOST_COMPLEX_ROOTS = 0.01
+_TIE = 0.005  # of λ1; levels are typically fifty times further apart
 _SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
 
@@ -64,6 +65,26 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
         ),
     )
     return [finding for finding in checks if finding.affected.any()]
+
+
+def contested(
+    values: np.ndarray, ranks: np.ndarray, errors: np.ndarray, columns: np.ndarray
+) -> list[Finding]:
+    """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order.
+
+    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it.
+    """
+    noise = SURE * np.hypot(errors[columns, None], errors)
+    apart = (
+        np.minimum(*(abs(values[columns, None] - rivals) for rivals in (values, values.conj()))) > 2 * noise
+    )
+    doubtful = apart & (abs(ranks[columns, None] - ranks) < noise) & (noise > _TIE * abs(ranks).max())
+    finding = Finding(
+        doubtful.any(axis=1),
+        "its size cannot be told from that of a value of another sign or phase",
+        PARTICLES,
+    )
+    return [finding] if doubtful.any() else []
 
 
 def noise_findings(

@@ -23,7 +23,7 @@ class Series:
     A run may carry more weights (see solver/seeding.py), which are not mixed but divided by Q[0, 0].
 
     young_P, young_Q: P and Q of the young sets of k - 1 seeds, of which one is made afresh every `stride`.
-    probe_P, probe_Q: P of the probes of expectation values, and Q of the first k of them.
+    probe_P:          P of the probes of expectation values.
     """
 
     P: np.ndarray
@@ -39,7 +39,6 @@ class Series:
     young_P: np.ndarray | None = None
     young_Q: np.ndarray | None = None
     probe_P: np.ndarray | None = None
-    probe_Q: np.ndarray | None = None
 
     @classmethod
     def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int, stride: int = 0) -> "Series":

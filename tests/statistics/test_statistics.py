@@ -139,3 +139,10 @@ def test_complex_eigenvalues_of_a_generator_are_ordered_by_their_real_parts():
     matrix = np.array([[1, 0, 0, 0], [0, 0.6, -0.5, 0], [0, 0.5, 0.6, 0], [0, 0, 0, 0.7]])
     found = analyse([noisy(matrix)], Question(2, "highest", Tuning(rates=np.array([0, 0.3, 0.3, 0.3, 2]))))
     assert found.values * np.exp(found.log_scale) == pytest.approx([1, 0.7], abs=3e-4)
+
+
+@pytest.mark.parametrize(("noise", "reliable"), [(0.1, False), (1e-3, True)])
+def test_a_tie_between_opposite_signs_is_trusted_only_if_it_is_close(noise, reliable):
+    Q = np.diag([1, -0.8, 0.8]) + np.diag([1e-3, noise, 1e-3]) * correlated((640, 3, 3), 0.0, 1)
+    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.2, 0.2, 9]))))
+    assert found.values[1] > 0 and found.reliable().tolist() == [True, reliable]
