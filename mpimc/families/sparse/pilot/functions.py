@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpimc.families.sparse.pilot.guide import counts_of, first_guide, refitted, unlike_pairs
 from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.families.sparse.pilot.wells import bits_of
 from mpimc.interface.family import Family
-from mpimc.interface.propagator import Transitions
+from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.interface.tuning import Doubt
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.exploration import LEAST_STAGES, Explorer, Fit, range_basis, rates_for
@@ -26,6 +27,7 @@ from mpimc.states.polynomials import Count, Polynomial
 _GROUPS = 64  # of bits, each of which is one coordinate
 _SLOW_COORDINATES, _DEGREE = 3, 5
 _SAMPLE, _JUMPS = 16_384, 12  # states that the modes are fitted to, and jumps from each
+_GUIDE_SAMPLE = 4096
 _LEAST_SUPPORT = 20  # a mode that rests on fewer of those states is an accident of the sample
 _AS_SLOW = 0.05  # of the next rate: how much faster a cheaper basis's modes may be
 _NO_BETTER = 0.7  # of the rate of a random function: a mode that decays so fast explains nothing
@@ -40,10 +42,24 @@ class FunctionSearch(Explorer[SearchedTuning]):
         self._tuning, self._doubts = tuning, list[Doubt]()
 
     def is_settled(self, tuning: SearchedTuning) -> bool:
-        return tuning.rounds + 1 >= LEAST_STAGES
+        return tuning.rounds >= LEAST_STAGES
 
     def advance(self, tuning: SearchedTuning) -> SearchedTuning:
         return replace(super().advance(tuning), doubts=self._doubts or None)
+
+    def with_better_guide(
+        self, tuning: SearchedTuning, propagator: Propagator, states: np.ndarray, moves: Transitions
+    ) -> SearchedTuning:
+        if self.space.functions["guide"] is not None:
+            return super().with_better_guide(tuning, propagator, states, moves)
+        if self.is_settled(tuning) or moves.factors.min(initial=0) < 0:
+            return tuning
+        states = np.ascontiguousarray(states[:: -(-len(states) // _GUIDE_SAMPLE)])
+        jumps = list(self._jumps(states))
+        if tuning.guide is not None:
+            return replace(tuning, guide=refitted(tuning.guide.on(self.space), states, jumps)[0].form)
+        guide = first_guide(self.space, states, jumps) if tuning.rounds == 1 else None
+        return replace(tuning, guide=guide and guide.form)
 
     def phases(self) -> np.ndarray:
         return super().phases() if self._tuning.islands is None else self._tuning.islands.states[:, 0]
@@ -82,7 +98,7 @@ class FunctionSearch(Explorer[SearchedTuning]):
 
     def _rich_basis(self, states: np.ndarray, jumps: list[Transitions]) -> Mixture:
         groups = [
-            _counts(bits)
+            counts_of(bits)
             for bits in np.array_split(np.arange(self.space.bits), min(self.space.bits, _GROUPS))
         ]
         linear = _modes(self._polynomial(0, groups, []), states, jumps).left[1:, 1 : _SLOW_COORDINATES + 1]
@@ -94,12 +110,8 @@ class FunctionSearch(Explorer[SearchedTuning]):
             ]
             for weights in linear.T
         ]
-        every_bit = _counts(np.arange(self.space.bits))
-        walls = [
-            [count._replace(offset=offset) for count in every_bit]
-            for offset in (1, 2)
-            if offset < self.space.bits
-        ]
+        every_bit = counts_of(np.arange(self.space.bits))
+        walls = [unlike_pairs(self.space.bits, offset) for offset in (1, 2) if offset < self.space.bits]
         given, collective = self.given_tests(states), [every_bit, *slow, *walls]
         chosen = [*range(min(given, _SLOW_COORDINATES)), *range(given, given + 1 + len(slow))]
         products: list[tuple[int, ...]] = [*itertools.combinations_with_replacement(chosen, 2)]
@@ -136,14 +148,6 @@ class FunctionSearch(Explorer[SearchedTuning]):
         for level in np.flatnonzero(best > growth - rates[: self.settings.eigenpairs] + 1e-9)[:1]:
             cause = "the pilot found another well that may hold it, and could not keep particles in both"
             yield Doubt(int(level), cause, "more particles")
-
-
-def _counts(bits: np.ndarray) -> list[Count]:
-    """Together they count the set ones among these bits."""
-    return [
-        Count(int(word), sum(1 << int(bit) % 64 for bit in bits[bits // 64 == word]))
-        for word in np.unique(bits // 64)
-    ]
 
 
 def _parity(states: np.ndarray, moves: Transitions) -> np.ndarray | None:
@@ -188,7 +192,7 @@ def _modes(basis: Basis, states: np.ndarray, jumps: list[Transitions]) -> Modes:
     before, count = basis(states), len(states)
     after = sum(_images(basis, count, jumps), np.zeros_like(before)) / len(jumps)
     modes = general_modes(before, after, Transitions(np.arange(count), states, np.ones(count)))
-    squares = (modes.left.T @ before) ** 2
+    squares = (modes.right.T @ before) ** 2
     sound = squares.sum(axis=1) ** 2 >= min(_LEAST_SUPPORT, count / 2) * (squares**2).sum(axis=1)
     if not sound.any():
         return modes
