@@ -46,6 +46,7 @@ class Tuning:
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
     jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock
+    largest_event: float = 1.0  # at most what one particle can change Q / P by, in units of λ1 / particles
 
     # A subclass's fields, where a file was read without its operator.
     unread: dict[str, Any] = field(default_factory=dict, metadata=OTHER_KEYS)

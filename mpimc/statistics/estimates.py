@@ -203,7 +203,7 @@ def _at_lag(
         / measured.sum()
         * bool(question.relaxations.any())
     )
-    floor = (ROUNDING + unseen) * abs(leading.values).max()
+    floor = (ROUNDING + unseen * question.tuning.largest_event) * abs(leading.values).max()
     leftovers = np.maximum(_leftovers(reweighted, noise, memories, burn_in, lag), unremoved * abs(values))
     bounds = np.hypot(widths, np.where(np.isfinite(drifts), drifts, 0))
     spreads = np.sqrt((BOUND * bounds) ** 2 + mixing_bias**2 + leftovers**2 + floor**2)

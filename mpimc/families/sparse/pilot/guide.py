@@ -79,7 +79,7 @@ def refitted(guide: Polynomial, states: np.ndarray, jumps: list[Transitions]) ->
     halves = np.repeat(np.arange(len(jumps)) % 2, [len(moves.parents) for moves in jumps])
 
     def variance(step: np.ndarray) -> float:
-        """What two halves of the jumps share. The noise of single draws does not last, and does little harm."""
+        """What two halves of the jumps share. The noise of single draws is brief, and does little harm."""
         growths = np.bincount(2 * parents + halves, factors * np.exp(step @ changes), 2 * len(states))
         return float(np.cov(growths.reshape(-1, 2).T)[0, 1] / growths.mean() ** 2)
 

@@ -69,7 +69,29 @@ def tested_on_core(
     space, guide = core.operator._space, None
     if space.functions["guide"] is not None and not closed:
         guide = _fitted_guide(space, core.states, tests[:, 0], seeds[:, 0])
+    if closed:
+        tests = _compact(tests)
+    if guide is None and (closed or core.operator.symmetric):
+        tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), seeds))
     return ready(tuning, CoreForm(core.states, tests, closed), seeds, rates, guide)
+
+
+def _compact(tests: np.ndarray) -> np.ndarray:
+    """In half precision, which keeps checkpoints small.
+
+    Its rounding is alike on all states. So it, and not a rough vector's error on a few rare ones, makes the
+    run's noise, and the error bar can be trusted.
+    """
+    return (tests * (np.finfo(np.float16).max / 2 / abs(tests).max(axis=0))).astype(np.float16)
+
+
+def _largest_event(core: Core, tuning: SearchedTuning, tests: np.ndarray, seeds: np.ndarray) -> float:
+    """With AᵀU tabled, all noise is the tests' residual, and that is known on every state."""
+    now = np.pad(tests, ((0, len(core.fringe)), (0, 0)))
+    images = (core.block if len(core.fringe) else core.square.T) @ tests - tuning.shift / tuning.unit * now
+    step = np.linalg.lstsq(now, images)[0]
+    typical = abs(tests * seeds).sum(axis=0) / abs(seeds).sum(axis=0) * abs(np.linalg.eigvals(step)).max()
+    return float(min((abs(images - now @ step).max(axis=0) / np.maximum(typical, 1e-300)).max(), 1))
 
 
 def ready(
@@ -80,10 +102,10 @@ def ready(
     guide: Polynomial | None = None,
 ) -> SearchedTuning:
     doubts = list(tuning.doubts or [])
-    if overlaps(form.values, seeds) < _LEAST_OVERLAP:
+    if overlaps(tests := form.values.astype(float), seeds) < _LEAST_OVERLAP:
         cause = "the matrix is so far from normal that the left vectors lie where no particle goes"
         doubts.append(Doubt(0, cause, "a guide, or `mpimc exact`"))
-    seeds = seeds @ np.linalg.pinv(form.values.T @ seeds)
+    seeds = seeds @ np.linalg.pinv(tests.T @ seeds)
     return replace(
         tuning,
         ready=True,

@@ -59,27 +59,13 @@ def solve_roughly(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) 
     is_stiff = gap * _LONGEST_RELAXATION < 1 or bool(finished.doubts)
     is_solved = exact and right.converged.all() and left.converged.all()
     if sure and not is_stiff and not is_solved:
-        return _compact(finished) if exact else finished
+        return finished
     if sure or is_solved or tuning.rounds + 1 >= (_FAIR_TRIAL + 1 if is_stiff else _ROUNDS):
         cause = "the pilot could not tell the leading eigenvalues from those after them"
         doubts = finished.doubts or (None if sure else [Doubt(0, cause, "`mpimc exact`")])
         return replace(finished, ready=False, task=Task.SOLVE_STIFF, doubts=doubts)
     rights, lefts = (np.ascontiguousarray(outcome.real_columns(pairs).T) for pairs in (right, left))
     return replace(tuning, right=rights, left=None if operator.symmetric else lefts)
-
-
-def _compact(tuning: SearchedTuning) -> SearchedTuning:
-    """With the tests in half precision, which keeps checkpoints small.
-
-    Its rounding is alike on all states. So it, and not a rough vector's error on a few rare ones, makes the
-    run's noise, and the error bar can be trusted.
-    """
-    assert isinstance(tuning.tests, CoreForm) and tuning.seed_weights is not None
-    scales = np.finfo(np.float16).max / 2 / abs(tuning.tests.values).max(axis=0)
-    values = (tuning.tests.values * scales).astype(np.float16)
-    return replace(
-        tuning, tests=replace(tuning.tests, values=values), seed_weights=tuning.seed_weights / scales
-    )
 
 
 def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) -> SearchedTuning:
