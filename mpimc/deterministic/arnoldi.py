@@ -9,8 +9,14 @@ from scipy.sparse import linalg
 from mpimc.deterministic.krylov import Problem, real_basis, wanted_order
 
 _LEAST_BASIS = 20
-_SPARE, _SURVEY = 6, 1e-3  # the further values of a first, rough search, and its tolerance
+_SPARE, _SURVEY = 6, 1e-3  # the further values of a rough search, and its tolerance
 _ROUGH = 0.02  # of its lead over the rest: by such a residual, another copy would have emerged
+
+
+class Search(NamedTuple):
+    values: np.ndarray
+    vectors: np.ndarray  # rows
+    products: int
 
 
 class Arnoldi(NamedTuple):
@@ -30,30 +36,36 @@ class Arnoldi(NamedTuple):
         sign = 1.0 if which == "highest" else -1.0
         return cls(problem, "LR", sign, -sign * norm, limit)
 
-    def leading(self, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray, int] | None:
-        """(values, vectors as rows, products). None if it does not converge."""
-        # Asked for few values, ARPACK can filter out a wanted one before it has seen it.
-        wide = self._search(count + _SPARE, _SURVEY, self._random(0))
-        if wide is None:
-            return None
-        start = wide[1][:count].sum(axis=0)
-        found = self._search(
-            count, tolerance, start.real + start.imag if self.problem.dtype is float else start
-        )
-        return found and (*found[:2], wide[2] + found[2])
+    def leading(self, count: int, tolerance: float) -> Search | None:
+        """None if it does not converge."""
+        found = self._search(count, tolerance, self._random(0), self.limit)
+        return found if len(found.values) >= count else None
 
-    def misses_none(self, values: np.ndarray, vectors: np.ndarray) -> bool:
-        """One vector sees one copy of a multiple eigenvalue, so this looks again beside those found."""
-        priorities, size = self.problem.priority(values), abs(values - self.centre).max()
-        leads = priorities - priorities[-1]
+    def misses_none(self, found: Search) -> bool:
+        """Whatever it has missed would show in a rough search, within about as many products as it took."""
+        count, priorities = len(found.values), self.problem.priority(found.values)
+        size, leads = abs(found.values - self.centre).max(), priorities - priorities[-1]
+        # Asked for few values among many alike, ARPACK can filter out a wanted one before it has seen it.
+        wide = self.problem.priority(
+            self._search(count + _SPARE, _SURVEY, self._random(1), found.products).values
+        )[:count]
+        if (wide > priorities[: len(wide)] + _SURVEY * size / 4).any():
+            return False
+        # One vector sees one copy of a multiple eigenvalue. Further copies of the last value do not matter.
         lead = leads[leads > 1e-12 * size].min(initial=np.inf)
-        if lead == np.inf:  # further copies of the last value do not matter
+        if lead == np.inf:
             return True
-        basis = real_basis(vectors) if self.problem.dtype is float else np.linalg.qr(vectors.T)[0].T
-        found = self._search(
-            1, _ROUGH * lead / size, self._random(1), lambda x: x - basis.T @ (basis.conj() @ x)
+        basis = (
+            real_basis(found.vectors) if self.problem.dtype is float else np.linalg.qr(found.vectors.T)[0].T
         )
-        return found is not None and self.problem.priority(found[0])[0] < priorities[-1] + lead / 2
+        rest = self._search(
+            1,
+            _ROUGH * lead / size,
+            self._random(2),
+            found.products,
+            lambda x: x - basis.T @ (basis.conj() @ x),
+        )
+        return bool((self.problem.priority(rest.values) < priorities[-1] + lead / 2).all())
 
     def _random(self, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).random(self.problem.dimension).astype(self.problem.dtype) - 0.5
@@ -63,8 +75,10 @@ class Arnoldi(NamedTuple):
         count: int,
         tolerance: float,
         start: np.ndarray,
+        limit: int,
         project: Callable[[np.ndarray], np.ndarray] = np.asarray,
-    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+    ) -> Search:
+        """The pairs that have converged within about `limit` products."""
         problem, products = self.problem, 0
 
         def multiply(vector: np.ndarray) -> np.ndarray:
@@ -83,10 +97,12 @@ class Arnoldi(NamedTuple):
                 v0=start,
                 ncv=basis,
                 tol=tolerance,
-                maxiter=max(self.limit // (basis - count), 1),
+                maxiter=limit // (basis - count) + 2,
             )
+        except linalg.ArpackNoConvergence as unfinished:
+            values, vectors = unfinished.eigenvalues, unfinished.eigenvectors
         except linalg.ArpackError:
-            return None
+            values, vectors = np.empty(0), np.empty((problem.dimension, 0))
         values, vectors = self.centre + self.sign * values, vectors.T
-        order = wanted_order(values, problem.priority)
-        return values[order], vectors[order], products
+        order = wanted_order(values, problem.priority) if len(values) else slice(0)
+        return Search(values[order], vectors[order], products)

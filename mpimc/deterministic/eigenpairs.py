@@ -212,7 +212,7 @@ def _by_arnoldi(
     count, norm = request.eigenpairs, sides[0].norm
     right, left = (Arnoldi.of(each, request.which, request.shift, norm, count * steps) for each in problems)
     rights = right.leading(count, _TOLERANCE_WITHOUT_SYMMETRY)
-    if rights is None or not right.misses_none(*rights[:2]):
+    if rights is None or not right.misses_none(rights):
         return None
     lefts = left.leading(count, _LEFT_TOLERANCE)
     if lefts is None:

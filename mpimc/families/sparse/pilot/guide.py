@@ -32,9 +32,7 @@ def unlike_pairs(bits: int, offset: int) -> list[Count]:
 
 def first_guide(space: StateSpace, states: np.ndarray, jumps: list[Transitions]) -> Polynomial | None:
     """From unguided jumps. None if the bits tell too little about the weights."""
-    growths = sum(np.bincount(moves.parents, moves.factors, len(states)) for moves in jumps) / np.float64(
-        len(jumps)
-    )
+    growths = np.mean([np.bincount(moves.parents, moves.factors, len(states)) for moves in jumps], axis=0)
     if growths.std() <= 1e-9 * growths.mean():
         return None
     offsets = range(1, min(space.bits // 2, _MOST_OFFSET) + 1)

@@ -16,13 +16,12 @@ from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.pilot import outcome, wells, whole
 from mpimc.families.sparse.pilot.core import Core
 from mpimc.families.sparse.pilot.functions import FunctionSearch
-from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
+from mpimc.families.sparse.pilot.tuning import CoreLevels, SearchedTuning, Task
 from mpimc.interface.family import Family
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.user_guide import user_guide
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
-from mpimc.states.lookups import CoreForm
 
 SMALLEST_CORE, LARGEST_CORE = 2048, 32_768
 MOST_ENTRIES = 4_000_000  # of a core
@@ -53,6 +52,7 @@ class Pilot:
         self.family, self.columns, self.settings = family, columns, settings
         self.whole_states, self.exact, self.seed = whole_states, exact, settings.seed
         self.wanted, self.count = settings.eigenpairs, settings.eigenpairs + outcome.SPARE_PAIRS
+        self.particles = settings.particles
         self.search_entries = _SEARCH_ENTRIES * min(settings.particles, _FULL_EFFORT)
         self.core_size = int(np.clip(settings.particles // 3, SMALLEST_CORE, LARGEST_CORE))
 
@@ -64,7 +64,7 @@ class Pilot:
         else:
             stages = {
                 Task.SOLVE_WHOLE: lambda: whole.solve_roughly(
-                    self._core(tuning), tuning, self.wanted, self.exact
+                    self._core(tuning), tuning, self.wanted, self.exact, self.particles
                 ),
                 Task.SOLVE_STIFF: lambda: whole.solve_stiff(
                     self._core(tuning), tuning, self.wanted, self.exact
@@ -76,7 +76,7 @@ class Pilot:
             }
             after = replace(stages[Task(tuning.task)](), stage=tuning.stage + 1)
         if after.ready:
-            return replace(after, core=None, right=None, left=None, islands=None, core_tests=None)
+            return replace(after, core=None, right=None, left=None, islands=None, core_levels=None)
         return replace(after, rounds=tuning.rounds + 1 if after.task == tuning.task else 0)
 
     def _stream(self, tuning: SearchedTuning) -> Stream:
@@ -178,7 +178,7 @@ class Pilot:
             core.require_symmetry()
         right = self._solved(core, tuning, _STEERING)
         left = right if self.columns.symmetric else self._solved(core, tuning, _STEERING, left=True)
-        held = _held(core, islands.states)
+        held = wells.held(core.states, islands.states)
         last = abs(right.values[min(self.wanted, len(core)) - 1] - tuning.shift / tuning.unit)
         rivals = islands.log_growths + 2 * islands.errors >= min(
             np.log(last + 1e-300), islands.log_growths.max()
@@ -190,22 +190,18 @@ class Pilot:
             return outcome.tested_on_core(
                 core, outcome.with_shift(tuning, self.columns, right.values), right, left, self.wanted
             )
-        tests = CoreForm(core.states, outcome.real_columns(left)[:, : self.wanted + 2], closed=False)
+        kept = slice(self.wanted + 3)
+        tests, seeds = (outcome.real_columns(pairs)[:, kept] for pairs in (left, right))
+        levels = CoreLevels(core.states, tests, seeds, abs(right.values[kept] - tuning.shift / tuning.unit))
         walkers = islands.states.reshape(-1, islands.states.shape[2])
         return replace(
             tuning,
             task=Task.EXPLORE,
             start_states=walkers,
             core=None,
-            core_tests=tests if held.max() >= _LEAST_HELD else None,
+            core_levels=levels,
         )
 
 
 def _is_settled(core: Core, chosen: np.ndarray) -> bool:
     return bool(np.mean(StateIndex(core.states).add(chosen) >= len(core)) <= _SETTLED)
-
-
-def _held(core: Core, walkers: np.ndarray) -> np.ndarray:
-    """For each island, the share of its walkers in the core."""
-    inside = StateIndex(core.states).look_up(walkers.reshape(-1, walkers.shape[2]), np.ones((len(core), 1)))
-    return inside.reshape(walkers.shape[:2]).mean(axis=1)

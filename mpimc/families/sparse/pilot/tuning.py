@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.interface.propagator import Tests
 from mpimc.interface.tuning import Tuning
 from mpimc.states.lookups import CoreForm, StateTable
 
@@ -34,6 +35,16 @@ class Islands:
     signed: bool  # whether a jump had a negative factor, so that A's own eigenvalues are smaller
 
 
+@dataclass(frozen=True, eq=False)
+class CoreLevels:
+    """The eigenpairs of a core that holds only some of the leading vectors. Vectors are columns."""
+
+    states: np.ndarray  # the most important first
+    left: np.ndarray
+    right: np.ndarray
+    sizes: np.ndarray  # |λ - shift|, in the tuning's unit
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchedTuning(Tuning):
     unit: float = 1.0  # a power of two, by which the jump divides the matrix
@@ -46,7 +57,15 @@ class SearchedTuning(Tuning):
     left: np.ndarray | None = None
     far_end: np.ndarray | None = None  # of sign × A / unit: the least Gershgorin bound and diagonal element
     islands: Islands | None = None
-    core_tests: CoreForm | None = None  # of a core that holds only some of the leading vectors
+    core_levels: CoreLevels | None = None
+
+    def seeds(self, tests: Tests) -> Tests:
+        """On a core the right vectors are known, and each over the first is its seed function."""
+        if not isinstance(self.tests, CoreForm) or self.seed_weights is None:
+            return tests
+        first = self.seed_weights[:, :1] / abs(self.seed_weights[:, 0]).mean()
+        ratios = self.seed_weights / abs(self.seed_weights[:, 0]).mean() * first / (first**2 + 1e-12)
+        return StateTable(self.tests.core, ratios, knows_next=False)
 
     def balancing_guide(self) -> StateTable | None:
         if self.balance is None or not isinstance(self.tests, CoreForm):

@@ -9,6 +9,7 @@ from mpimc.families.sparse.pilot.discs import Discs, discs_of
 from mpimc.families.sparse.pilot.tuning import Islands
 from mpimc.interface.propagator import Propagator
 from mpimc.particles.random import Purpose, Stream
+from mpimc.states.index import StateIndex
 
 ISLANDS, WALKERS = 64, 64
 _SWEEPS, _FEWEST_STEPS, _MOST_STEPS = 24, 128, 1024  # steps for each bit of a state, and their limits
@@ -101,6 +102,12 @@ def most_visited(islands: Islands, count: int) -> np.ndarray:
     walkers = np.concatenate(islands.states[np.argsort(-islands.log_growths, kind="stable")])
     states, firsts, visits = np.unique(walkers, axis=0, return_index=True, return_counts=True)
     return states[np.lexsort((firsts, -visits))[:count]]
+
+
+def held(states: np.ndarray, walkers: np.ndarray) -> np.ndarray:
+    """For each island, the share of its walkers that are on these states."""
+    inside = StateIndex(states).look_up(np.concatenate(walkers), np.ones((len(states), 1)))
+    return inside.reshape(walkers.shape[:2]).mean(axis=1)
 
 
 def settle(propagator: Propagator, founders: np.ndarray, bits: int, steps: int, stream: Stream) -> Islands:

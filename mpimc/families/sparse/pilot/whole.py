@@ -23,6 +23,7 @@ _ROUNDS, _FEWEST_STEPS = 5, 8  # each round takes twice the steps of the last
 _FAIR_TRIAL = 2  # rounds after which a narrow gap is the matrix's own
 _SURE = 0.1  # of the gap after the tracked vectors: residuals below it show that these are the leading ones
 _LONGEST_RELAXATION = 200  # iterations; beyond it a run with rough test functions takes too long
+_ONE_SIGN, _NEARLY_FIRST, _MOST_WASTE = 0.9, 0.05, 0.05  # shares of Σ|w|, of λ1, and of the population
 _PRECISE = 1e-10  # of the norm
 
 
@@ -32,7 +33,9 @@ def most_states(entries_per_state: float, eigenpairs: int) -> int:
     return int(_STAGE_WORK / (_FEWEST_STEPS * step))
 
 
-def solve_roughly(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) -> SearchedTuning:
+def solve_roughly(
+    core: Core, tuning: SearchedTuning, wanted: int, exact: bool, particles: int
+) -> SearchedTuning:
     """Some more power steps, until it is clear which vectors lead."""
     operator, count = core.operator, wanted + outcome.SPARE_PAIRS
     if not tuning.rounds:
@@ -59,13 +62,32 @@ def solve_roughly(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) 
     is_stiff = gap * _LONGEST_RELAXATION < 1 or bool(finished.doubts)
     is_solved = exact and right.converged.all() and left.converged.all()
     if sure and not is_stiff and not is_solved:
-        return finished
+        return _reseeding(finished, particles)
     if sure or is_solved or tuning.rounds + 1 >= (_FAIR_TRIAL + 1 if is_stiff else _ROUNDS):
         cause = "the pilot could not tell the leading eigenvalues from those after them"
         doubts = finished.doubts or (None if sure else [Doubt(0, cause, "`mpimc exact`")])
         return replace(finished, ready=False, task=Task.SOLVE_STIFF, doubts=doubts)
     rights, lefts = (np.ascontiguousarray(outcome.real_columns(pairs).T) for pairs in (right, left))
     return replace(tuning, right=rights, left=None if operator.symmetric else lefts)
+
+
+def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
+    """Too few particles to meet cannot cancel. Then a vector without signs goes first, to seed the others."""
+    assert isinstance(tuning.tests, CoreForm) and tuning.seed_weights is not None and tuning.rates is not None
+    sizes = abs(tuning.seed_weights) / abs(tuning.seed_weights).sum(axis=0)
+    positive = abs(tuning.seed_weights.sum(axis=0)) > _ONE_SIGN * abs(tuning.seed_weights).sum(axis=0)
+    first = int(np.argmax(positive))
+    if not positive[first] or tuning.rates[first] > _NEARLY_FIRST or len(positive) == 1:
+        return tuning
+    occupied = 1 / (sizes**2).sum(axis=0).min()
+    # For each vector: how many times more particles it takes as a seed than on its own.
+    waste = (sizes**2 / np.maximum(sizes[:, [first]], 1e-100)).sum(axis=0)
+    if occupied < particles or waste.max() > _MOST_WASTE * particles:
+        return tuning
+    order = np.r_[first, np.delete(np.arange(len(positive)), first)]
+    tests = replace(tuning.tests, values=np.ascontiguousarray(tuning.tests.values[:, order]))
+    weights = np.ascontiguousarray(tuning.seed_weights[:, order])
+    return replace(tuning, tests=tests, seed_weights=weights, reseeds=True, seed_rate=float(tuning.rates[-1]))
 
 
 def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) -> SearchedTuning:
