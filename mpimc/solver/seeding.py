@@ -115,5 +115,7 @@ def gain_from_reseeding(main: np.ndarray, fresh: np.ndarray) -> bool:
 
     A metastable phase is one that they would lose: the first vector hardly goes there.
     """
+    if not (fresh > 0).all():  # some test function sees none of the seeds
+        return False
     ratios = main[1:] / np.maximum(fresh[1:], 1e-300)
     return bool(ratios.max() > _WORTH_RESEEDING and ratios.min() > 1 / _WORTH_RESEEDING)

@@ -27,7 +27,7 @@ _SAMPLE, _GUIDE_SAMPLE, _JUMPS = 16_384, 4096, 12  # states that are fitted to, 
 _AS_SLOW, _AS_QUIET = 0.05, 1.5  # of the next rate and of the noise: what a cheaper basis may lose
 _NO_BETTER = 0.7  # of the rate of a random function: a mode that decays so fast explains nothing
 _UNVISITED = 1e-3  # the share of the walk beyond which an island is not a separate well
-_TIGHT, _SEEN = 0.02, 0.5  # of a core's vector: on the lesser half of the core, and on the walk's states
+_SEEN = 0.5  # the share of a vector on some states, from which on they cover it
 
 
 class FunctionSearch(Explorer[SearchedTuning]):
@@ -151,11 +151,9 @@ def _with_remote(modes: Modes, doubled: bool, levels: CoreLevels, sample: Sample
     Also returns each mode's place among the core's levels, or -1. The basis's first half, if it is `doubled`,
     ends in their left vectors.
     """
-    density = abs(levels.left * levels.right)
-    density /= np.maximum(density.sum(axis=0), 1e-300)
     visited = StateIndex(sample.states).look_up(levels.states, np.ones((len(sample.states), 1)))[0]
     rates = np.log(sample.growth / np.maximum(levels.sizes, 1e-300))
-    remote = np.flatnonzero((density[len(density) // 2 :].sum(axis=0) < _TIGHT) & (visited @ density < _SEEN))
+    remote = np.flatnonzero(levels.tight & (visited @ levels.densities < _SEEN))
     size = len(modes.left)
     left = np.eye(size)[:, size // (1 + doubled) - len(rates) + remote]
     every = np.r_[modes.rates, np.maximum(rates[remote], 0)]

@@ -16,7 +16,7 @@ from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.pilot import outcome, wells, whole
 from mpimc.families.sparse.pilot.core import Core
 from mpimc.families.sparse.pilot.functions import FunctionSearch
-from mpimc.families.sparse.pilot.tuning import CoreLevels, SearchedTuning, Task
+from mpimc.families.sparse.pilot.tuning import CoreLevels, Islands, SearchedTuning, Task
 from mpimc.interface.family import Family
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.user_guide import user_guide
@@ -178,29 +178,26 @@ class Pilot:
             core.require_symmetry()
         right = self._solved(core, tuning, _STEERING)
         left = right if self.columns.symmetric else self._solved(core, tuning, _STEERING, left=True)
-        held = wells.held(core.states, islands.states)
-        last = abs(right.values[min(self.wanted, len(core)) - 1] - tuning.shift / tuning.unit)
-        rivals = islands.log_growths + 2 * islands.errors >= min(
-            np.log(last + 1e-300), islands.log_growths.max()
-        )
-        least = _LEAST_HELD_WITHOUT_ROWS if self.columns._transposed() is None else _LEAST_HELD
-        # Where signs must cancel, the islands show only what |A| would do, and seeds have no footing.
-        may_explore = not islands.signed or self.family.space.functions["tests"] is not None or not self.exact
-        if len(core) >= self.wanted and (held[rivals].min() >= least or not may_explore):
-            return outcome.tested_on_core(
-                core, outcome.with_shift(tuning, self.columns, right.values), right, left, self.wanted
-            )
         kept = slice(self.wanted + 3)
         tests, seeds = (outcome.real_columns(pairs)[:, kept] for pairs in (left, right))
         levels = CoreLevels(core.states, tests, seeds, abs(right.values[kept] - tuning.shift / tuning.unit))
-        walkers = islands.states.reshape(-1, islands.states.shape[2])
-        return replace(
-            tuning,
-            task=Task.EXPLORE,
-            start_states=walkers,
-            core=None,
-            core_levels=levels,
-        )
+        if len(core) >= self.wanted and self._core_will_do(levels, islands):
+            tuning = outcome.with_shift(tuning, self.columns, right.values)
+            return outcome.tested_on_core(core, tuning, right, left, self.wanted)
+        walkers = np.concatenate(islands.states)
+        return replace(tuning, task=Task.EXPLORE, start_states=walkers, core=None, core_levels=levels)
+
+    def _core_will_do(self, levels: CoreLevels, islands: Islands) -> bool:
+        """Whether it holds enough of every well that may have a wanted level."""
+        # Where signs must cancel, the islands show only what |A| would do, and seeds have no footing.
+        if islands.signed and self.exact and self.family.space.functions["tests"] is None:
+            return True
+        bar = np.log(levels.sizes[self.wanted - 1] + 1e-300)
+        if not levels.tight[: self.wanted].all():  # so few walkers grow too slowly to be trusted against it
+            bar = min(bar, islands.log_growths.max())
+        rivals = islands.log_growths + 2 * islands.errors >= bar
+        least = _LEAST_HELD_WITHOUT_ROWS if self.columns._transposed() is None else _LEAST_HELD
+        return bool((wells.held(levels.states, islands.states)[rivals] >= least).all())
 
 
 def _is_settled(core: Core, chosen: np.ndarray) -> bool:

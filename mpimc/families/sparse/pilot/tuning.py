@@ -9,6 +9,8 @@ from mpimc.interface.propagator import Tests
 from mpimc.interface.tuning import Tuning
 from mpimc.states.lookups import CoreForm, StateTable
 
+_TIGHT = 0.02
+
 
 class Task(enum.IntEnum):
     """What the next stage does. docs/method.md explains each."""
@@ -43,6 +45,16 @@ class CoreLevels:
     left: np.ndarray
     right: np.ndarray
     sizes: np.ndarray  # |λ - shift|, in the tuning's unit
+
+    @property
+    def densities(self) -> np.ndarray:
+        products = abs(self.left * self.right)
+        return products / np.maximum(products.sum(axis=0), 1e-300)
+
+    @property
+    def tight(self) -> np.ndarray:
+        """For each level, whether half of the core would have held it as well."""
+        return self.densities[len(self.states) // 2 :].sum(axis=0) < _TIGHT
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
