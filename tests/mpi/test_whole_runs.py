@@ -37,7 +37,7 @@ def numbers_of(result):
         columns = {name: x for name, x in vars(series).items() if name != "histograms"} | series.histograms
         numbers |= {f"{name} of run {run}": column for name, column in columns.items()}
     numbers |= result.vectors._asdict()
-    return {name: np.asarray(array).tobytes() for name, array in numbers.items()}
+    return {name: np.asarray(array).tobytes() for name, array in numbers.items() if array is not None}
 
 
 def check_against_one_rank(comm, operator, **settings):

@@ -10,6 +10,7 @@ from mpimc.families.terms.hops import HopLayout
 from mpimc.states.site_functions import HopChanges, SiteFunctions, SiteFunctionsForm
 
 _HOP_COST, _COEFFICIENT_COST = 6.0, 0.3  # nanoseconds for each slot, and for each coefficient in each
+_MOST_SLOTS = 2**13  # each particle of a tile keeps their rates
 
 
 def hop_changes(layout: HopLayout, tests: SiteFunctions) -> HopChanges:
@@ -23,6 +24,8 @@ def hop_changes(layout: HopLayout, tests: SiteFunctions) -> HopChanges:
 def control_cost(layout: HopLayout, form: SiteFunctionsForm) -> float:
     """Roughly, in nanoseconds for one jump. It is infinite where the control cannot be had."""
     if layout.space.site_states != 2 or len(form.user_weights) or form.coefficients.shape[1] == 1:
+        return np.inf
+    if layout.swept > _MOST_SLOTS:
         return np.inf
     work = np.count_nonzero(form.coefficients) + len(form.monomials) + 4 * len(form.offsets)
     return layout.swept * (_HOP_COST + _COEFFICIENT_COST * work)

@@ -16,7 +16,7 @@ from mpimc.particles.random import Stream
 HOPS_A_SITE = 0.5  # in a jump of the pilot
 _MOST_PARTICLES, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2048, 512, 128
 _PARTICLES_A_PARAMETER = 8
-_STAGE_COST = 2e9  # nanoseconds, beyond which a stage takes fewer particles
+_STAGE_COST = 8e8  # nanoseconds, beyond which a stage takes fewer particles
 _TROOPS, _MOST_HOMES = 8, 3
 _MOST_LEAK = 0.02  # of a troop in a jump; more shows that it has no well, or one that free troops visit
 _MOST_STEPS = 40
@@ -70,11 +70,10 @@ def improved(
     )
 
     least = np.inf if fit.variance is None else fit.variance
-    stalled = (
-        step.variance > _BREAKTHROUGH * least
-        if fit.noisy_steps
-        else step.whole and step.variance > _PROGRESS * least
-    )
+    if fit.noisy_steps:
+        stalled = step.variance > _BREAKTHROUGH * least
+    else:
+        stalled = step.whole and step.variance > _PROGRESS * least
     noisy = fit.noisy_steps + 1 if stalled else 0
     parameters = fit.parameters + step.change / max(noisy, 1)
     if Guide(ansatz.form(parameters), layout).largest_exponent > LARGEST_EXPONENT:

@@ -29,6 +29,7 @@ from mpimc.states.symmetry import Sector
 
 # Hops for each site in a run's jump. Fewer are mostly set-up, and more save little.
 _FEWEST_HOPS, _MOST_HOPS = 0.25, 8.0
+_UNSEEDED_HOPS = 0.75  # the fewest, where no seed's age has to be resolved
 _SEED_SHARE = 0.4  # of the seeds' relaxation time, in one jump
 _MOST_DECAY = 1.0  # of ln(signal) of a tracked level, in one jump
 _READING_COST = 300  # nanoseconds for each test function, and the weights that come with it
@@ -149,10 +150,9 @@ class TimeWalk:
         """With a jump as long as the weights and the seeds allow, since each costs a sort and a set-up."""
         assert tuning.rates is not None and tuning.start_states is not None and tuning.pair_guide is not None
         sites, fastest = self._space.sites, tuning.rates[-2] / tuning.hops  # a rate for each hop
-        hops = _MOST_HOPS * sites
-        if fastest > 0:
-            relaxation = 1 / max(tuning.seed_rate / tuning.hops - fastest, _SEED_SHARE / hops)
-            hops = min(max(_SEED_SHARE * relaxation, _FEWEST_HOPS * sites), _MOST_DECAY / fastest)
+        relaxation = 1 / max(tuning.seed_rate / tuning.hops - fastest, _SEED_SHARE / _MOST_HOPS / sites)
+        hops = max(_SEED_SHARE * relaxation, sites * (_FEWEST_HOPS if fastest else _UNSEEDED_HOPS))
+        hops = min(hops, _MOST_DECAY / fastest) if fastest else hops
         # What the foresight adds to the spread does not grow with the duration.
         plain = TimePropagator(self.layout, replace(tuning.pair_guide, foresight=NO_FORESIGHT))
         timing = timing_for(plain, tuning.start_states[None], hops, stream)

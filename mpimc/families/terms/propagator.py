@@ -45,7 +45,6 @@ class TimePropagator(Propagator):
     """
 
     needs_order = False
-
     guide: Guide
 
     def __init__(
@@ -112,11 +111,8 @@ class TimePropagator(Propagator):
     ) -> Paths:
         """Of the particles from global index `first`, for a jump's duration or the one given."""
         arrivals = np.array(states, order="C")
-        midway, factors, outset = (
-            np.empty_like(arrivals),
-            np.empty((2, len(states))),
-            np.empty((3, len(states))),
-        )
+        midway = np.empty_like(arrivals)
+        factors, outset = np.empty((2, len(states))), np.empty((3, len(states)))
         rates = np.empty((len(states), 0 if self._controls is None else self.layout.swept), np.float32)
         walk_in_time(
             self.layout.hops,
