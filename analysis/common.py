@@ -6,8 +6,12 @@ import math
 import shlex
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
+
+STOPPED = 75
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -32,6 +36,34 @@ def run(
     if done.returncode:
         sys.exit(f"{done.stderr or ''}{shlex.join(words)} ended with status {done.returncode}")
     return json.loads(done.stdout)
+
+
+def timed_parser(description: str | None) -> argparse.ArgumentParser:
+    """For a benchmark whose rows each run for a given time."""
+    arguments = parser(description)
+    arguments.add_argument("--only", default="", help="a pattern that the problems must contain")
+    arguments.add_argument("--time", type=float, default=1.0, help="a factor on the length of every run")
+    arguments.add_argument("--seed", default="1")
+    return arguments
+
+
+def run_for(
+    line: str, seconds: float, ranks: int, file: str, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    """The JSON of a run that goes on until its time is up. `file` is the text of a file that it names."""
+    limits = f"--target-error 1e-9 --walltime {seconds * arguments.time}s --seed {arguments.seed}"
+    words = command(["run", *f"{line} {limits} --output run.h5 --json".split()], ranks, arguments.launcher)
+    with tempfile.TemporaryDirectory() as folder:
+        if file:
+            Path(folder, next(word for word in line.split() if "." in word)).write_text(file)
+        done = subprocess.run(words, capture_output=True, text=True, cwd=folder)
+    if done.returncode not in (0, STOPPED):
+        sys.exit(done.stderr)
+    return json.loads(done.stdout)
+
+
+def efficiency(error: float, seconds: float) -> float:
+    return 1 / (error**2 * seconds)
 
 
 def with_error(value: float, error: float) -> str:

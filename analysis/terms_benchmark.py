@@ -6,17 +6,14 @@ The efficiency is 1 / (error² × CPU seconds) of the first eigenvalue, with the
 import json
 import re
 import subprocess
-import sys
-import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import common
 import numpy as np
 from scipy.optimize import brentq
 
 CRITICAL_FIELD = 3.04438
-STOPPED = 75
 EXCLUSION = """
 import numpy as np
 import mpimc
@@ -91,40 +88,18 @@ def rows() -> list[Row]:
     ]
 
 
-def measured(row: Row, arguments: Any) -> dict[str, Any]:
-    """The JSON of a run that goes on until its time is up."""
-    limits = f"--target-error 1e-9 --walltime {row.seconds * arguments.time}s --seed {arguments.seed}"
-    words = common.command(
-        ["run", *f"{row.line} {limits} --output run.h5 --json".split()], row.ranks, arguments.launcher
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        if row.file:
-            Path(folder, next(word for word in row.line.split() if "." in word)).write_text(row.file)
-        done = subprocess.run(words, capture_output=True, text=True, cwd=folder)
-    if done.returncode not in (0, STOPPED):
-        sys.exit(done.stderr)
-    return json.loads(done.stdout)
-
-
-def efficiency(error: float, seconds: float) -> float:
-    return 1 / (error**2 * seconds)
-
-
 def beside_alps(row: Row, python: str | None, ours: float) -> str:
     if not row.alps or python is None:
         return ""
     words = [python, str(Path(__file__).with_name("alps_peer.py")), *row.alps.split()]
     peer = json.loads(subprocess.run(words, capture_output=True, text=True, check=True).stdout)
-    ratio = ours / efficiency(peer["error"], peer["cpu_seconds"])
+    ratio = ours / common.efficiency(peer["error"], peer["cpu_seconds"])
     value = common.with_error(peer["value"], peer["error"])
     return f"{value} in {peer['cpu_seconds']:.0f} s: {ratio:,.0f} times"
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--only", default="", help="a pattern that the problems must contain")
-    parser.add_argument("--time", type=float, default=1.0, help="a factor on the length of every run")
-    parser.add_argument("--seed", default="1")
+    parser = common.timed_parser(__doc__)
     parser.add_argument("--alps", metavar="PYTHON", help="an interpreter that has pyalps")
     arguments = parser.parse_args()
 
@@ -142,12 +117,12 @@ def main() -> None:
         ]
     )
     for row in (row for row in rows() if re.search(arguments.only, row.line)):
-        result = measured(row, arguments)
+        result = common.run_for(row.line, row.seconds, row.ranks, row.file, arguments)
         levels = [level for level in result["eigenvalues"] if level["error"]]
         if not levels:
             common.print_row(f"`{row.line}`", f"{result['cpu_seconds']:.0f}", "none yet")
             continue
-        ours = efficiency(levels[0]["error"], result["cpu_seconds"])
+        ours = common.efficiency(levels[0]["error"], result["cpu_seconds"])
         common.print_row(
             f"`{row.line}`",
             f"{result['cpu_seconds']:.0f}",

@@ -90,7 +90,7 @@ KINDS = {
     "seventeen states": lambda: clock(2, 17),
     "constraints": lambda: random_product(8, 2, 2, seed=6, zeros=0.1),
     "negative weights": lambda: random_product(7, 2, 1, seed=7, negatives=0.08),
-    "signs that a rotation removes": lambda: negated(ising_ring(7, 0.4, 0.05, sign=-1)),
+    "signs that a rotation removes": lambda: negated(ising_ring(7, 0.4, sign=-1)),
     "split bonds": split_ring,
     "hard hexagons": lambda: example("hard_hexagons")["hard_hexagons"](9),
     "six vertex": lambda: example("six_vertex")["six_vertex"](8),

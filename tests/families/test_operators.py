@@ -161,9 +161,9 @@ def test_a_fingerprint_changes_only_with_the_matrix(name, options, change):
 
 
 @pytest.mark.parametrize("call", [mpimc.solve, mpimc.exact, mpimc.check])
-def test_a_bare_matrix_is_told_how_to_become_an_operator(call):
-    with pytest.raises(mpimc.InputError, match=r"mpimc.model\('matrix'"):
-        call(np.eye(3))
+def test_what_is_no_operator_is_told_how_to_become_one(call):
+    with pytest.raises(mpimc.InputError, match=r"mpimc.model\("):
+        call("ising2d")
 
 
 def test_progress_must_be_a_function():

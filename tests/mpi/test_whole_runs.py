@@ -90,3 +90,8 @@ def test_the_callers_messages_are_left_alone(comm):
     comm.Send(np.array([42.0]), (comm.rank + 1) % comm.size)
     waiting.Wait()
     assert inbox == 42
+
+
+def test_a_product_of_several_layers_with_constraints(comm):
+    chain = mpimc.model("xxz", temperature=0.3, anisotropy=0.5, field=0.2, trotter=6)
+    check_against_one_rank(comm, chain, particles=1500, iterations=60, seed=1)

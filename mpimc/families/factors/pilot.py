@@ -32,6 +32,8 @@ _FIELD_ROUNDS = 3  # before the tables take turns with the fields, which are few
 _PROGRESS = 0.9  # If two rounds leave more of the variance than this, the fits are down to their own noise.
 _LEAST_PACE = 0.25
 _MOST_ROUNDS = 40
+# A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
+_STEP_COST, _SMALL_VARIANCE = 8, 0.02
 _NEGLIGIBLE_VARIANCE = 1e-5
 
 _MOST_POWER = 15
@@ -44,6 +46,9 @@ class Pilot:
 
     def __init__(self, stack: Stack, settings: Settings, team: Team) -> None:
         assert settings.seed is not None
+        self._run_steps = math.inf
+        if settings.particles and settings.iterations and settings.target_error is None:
+            self._run_steps = settings.particles * settings.iterations * settings.runs
         self._stack, self._space, self._team, self._seed = stack, stack.space, team, settings.seed
 
     def outset(self, starts: np.ndarray | None) -> FactorTuning:
@@ -115,7 +120,8 @@ class Pilot:
             draw = refit_tables(sampler, trail, likeness.tables, pace, team)
         else:
             draw = refit_fields(sampler, trail, likeness.fields, pace, team)
-        pace = _next_pace(pace, variances)
+        is_spent = variances[-1] < _SMALL_VARIANCE and _STEP_COST * tuning.particle_steps > self._run_steps
+        pace = 0.0 if is_spent else _next_pace(pace, variances)
         return replace(
             tuning,
             draw=draw,
@@ -129,17 +135,20 @@ class Pilot:
     def conclude(self, tuning: FactorTuning, tests: Tests) -> FactorTuning:
         """Chooses how many steps make a jump, and fits the control variates for that."""
         assert tuning.rates is not None
-        trail = self._walk(tuning)
-        power = _power(tuning.rates, trail, tests)
+        trail, rates = self._walk(tuning), tuning.rates
         sampler, guide = tuning.sampler(self._stack), tuning.fitted_guide(self._stack)
-        controls = (
-            fit_controls(sampler, guide, tests, trail, power, self._team) if len(tuning.rates) > 2 else None
-        )
+        # Where signs remain they must cancel after every step. The modes that were found are then those of
+        # |A|, so only vectors that are never seeded afresh can be trusted to find the leading ones of A.
+        is_positive = self._stack.rotation is not None
+        power = _power(rates, trail, tests) if is_positive else 1
         return replace(
             _after(tuning, trail).with_jump_scaled(power),
             power=power,
+            reseeds=is_positive,
             jump_cost=power * sampler.cost + 2 * guide.cost,
-            controls=controls,
+            controls=fit_controls(sampler, guide, tests, trail, power, self._team)
+            if len(rates) > 2
+            else None,
             ready=True,
         )
 

@@ -33,7 +33,7 @@ class FactorPropagator(Propagator):
     ) -> None:
         self._stack, self.sampler, self.guide = stack, sampler, guide
         self._layers, self._tests, self._controls = range(power * sampler.layers), tests, controls
-        self.measures, self.needs_order = controls is not None, controls is None
+        self.measures, self.needs_order = controls is not None, stack.rotation is None
         if stack.rotation is not None:
             self.sampler = sampler.without_signs()
             self.signs = stack.signs_of if stack.rotation.signs.min() < 0 else None
