@@ -63,7 +63,9 @@ def _stacked(pieces: list[Piece], states: int) -> list[tuple[bool, np.ndarray, n
         table = piece.table if support == piece.support else table_over(piece, support, states)
         alike[bool(piece.change), len(support)].append((support, table))
     return [
-        (is_hop, *map(np.array, zip(*group, strict=True))) for (is_hop, size), group in alike.items() if size
+        (is_hop, np.array([sites for sites, _ in group]), np.array([table for _, table in group]))
+        for (is_hop, size), group in alike.items()
+        if size
     ]
 
 
