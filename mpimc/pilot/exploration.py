@@ -20,7 +20,7 @@ from mpimc.states.mixtures import Mixture
 from mpimc.states.polynomials import Polynomial
 
 LEAST_STAGES = 5  # the guide has settled by then
-MOST_ITERATIONS, LONGEST_STAGE = 4096, 512
+MOST_ITERATIONS, SHORTEST_STAGE, LONGEST_STAGE = 4096, 16, 512
 FEWEST_TEETH, MOST_TEETH = 2048, 16_384
 RANGES = 64
 _RELAXATIONS = 4  # how many the walk must have lasted for its sample to be typical
@@ -40,10 +40,6 @@ class Explorer(ABC, Generic[OwnTuning]):
     def __init__(self, family: Family[OwnTuning], settings: Settings) -> None:
         self.family, self.space, self.settings = family, family.space, settings
 
-    @property
-    def shortest_stage(self) -> int:
-        return 16
-
     def is_settled(self, tuning: OwnTuning) -> bool:
         """Whether the guide has had enough stages, the one just walked included."""
         return tuning.stage >= LEAST_STAGES
@@ -53,7 +49,7 @@ class Explorer(ABC, Generic[OwnTuning]):
         assert particles is not None and seed is not None and tuning.start_states is not None
         start, tuning = tuning.start_states, self.with_first_guide(tuning)
         missing = (tuning.iterations_needed or 0) - tuning.iterations
-        length = max(self.shortest_stage, min(missing + missing // 4, tuning.iterations, LONGEST_STAGE))
+        length = max(SHORTEST_STAGE, min(missing + missing // 4, tuning.iterations, LONGEST_STAGE))
         # Higher modes are faint and crowded, so it takes a large sample to tell them apart.
         teeth = MOST_TEETH if eigenpairs > 3 else min(max(particles // 8, FEWEST_TEETH), MOST_TEETH)
         propagator, run = self.family.propagator(tuning), MAX_RUNS + tuning.stage

@@ -115,7 +115,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
 
     def propagator(self, tuning: FactorTuning) -> Propagator:
         sampler, guide = tuning.sampler(self.stack), tuning.fitted_guide(self.stack)
-        tests = tuning.test_form and tuning.test_form.on(self.space)
+        tests = None if tuning.test_form is None else tuning.test_form.on(self.space)
         return FactorPropagator(self.stack, sampler, guide, tuning.power, tests, tuning.controls)
 
     def tests(self, tuning: FactorTuning, propagator: Propagator) -> Tests:

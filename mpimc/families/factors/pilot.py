@@ -33,7 +33,7 @@ _PROGRESS = 0.9  # If two rounds leave more of the variance than this, the fits 
 _LEAST_PACE = 0.25
 _MOST_ROUNDS = 40
 # A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
-_STEP_COST, _SMALL_VARIANCE = 8, 0.02
+_STEP_COST, _FAIR_VARIANCE, _FAIR_ROUNDS = 8, 0.02, 11
 _NEGLIGIBLE_VARIANCE = 1e-5
 
 _MOST_POWER = 15
@@ -120,7 +120,8 @@ class Pilot:
             draw = refit_tables(sampler, trail, likeness.tables, pace, team)
         else:
             draw = refit_fields(sampler, trail, likeness.fields, pace, team)
-        is_spent = variances[-1] < _SMALL_VARIANCE and _STEP_COST * tuning.particle_steps > self._run_steps
+        is_fair = variances[-1] < _FAIR_VARIANCE or len(variances) >= _FAIR_ROUNDS
+        is_spent = is_fair and _STEP_COST * tuning.particle_steps > self._run_steps
         pace = 0.0 if is_spent else _next_pace(pace, variances)
         return replace(
             tuning,
