@@ -100,8 +100,9 @@ def estimate(series: Sequence[Series], question: Question) -> Estimates:
         MOST_WANDER if lag < needed else CHEAP_WANDER * (4 * lag <= longest)
     ):
         lag *= 2
-    # Where the lag falls short, a part of the bias stays, which is about the wander of one iteration.
-    return _at_lag(runs, question, burn_in, lag, log_scale, wander(lag) / lag * (lag < needed))
+    # Where the lag falls short, a part of the bias stays. The bias is a covariance with the growth.
+    unremoved = math.sqrt(wander(lag) / lag) * math.exp(-LAG_MEMORIES * lag / needed) if lag < needed else 0.0
+    return _at_lag(runs, question, burn_in, lag, log_scale, unremoved)
 
 
 def _last_echo(growths: Sequence[np.ndarray]) -> int:
@@ -197,14 +198,11 @@ def _at_lag(
     kept = np.exp(-min(lag, mixing_lag(question)) / np.maximum(relaxations, 1e-9))
     mixing_bias = mixed * kept * errors**2 * measured.sum() / 2 / np.maximum(abs(values), errors + 1e-300)
     # An event that no particle met can still have a chance of about 1 in all their steps.
-    unseen = (
-        max(question.relaxations.max(), 1)
-        / question.particles
-        / measured.sum()
-        * bool(question.relaxations.any())
-    )
+    unseen = bool(question.relaxations.any()) / question.particles / measured.sum()
     floor = (ROUNDING + unseen * question.tuning.largest_event) * abs(leading.values).max()
-    leftovers = np.maximum(_leftovers(reweighted, noise, memories, burn_in, lag), unremoved * abs(values))
+    leftovers = np.maximum(
+        _leftovers(reweighted, noise, memories, burn_in, lag), unremoved * errors * np.sqrt(measured.sum())
+    )
     bounds = np.hypot(widths, np.where(np.isfinite(drifts), drifts, 0))
     spreads = np.sqrt((BOUND * bounds) ** 2 + mixing_bias**2 + leftovers**2 + floor**2)
     return Estimates(

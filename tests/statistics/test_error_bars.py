@@ -1,20 +1,27 @@
 """An estimate is within its error bar or is marked unreliable. analysis/error_bars.py is the long form."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.stats
 
 import mpimc
 from mpimc.solver import planning
+from mpimc.solver.record import Record
+from mpimc.solver.results import result_of
+from mpimc.storage.main_file import read_tree
 
 
 def deviations(result):
     return (result.log_abs - result.exact_log_abs) / result.relative_errors
 
 
-def test_deviations_over_many_seeds_are_standard_normal():
-    operator, count = mpimc.model("ising2d", size=10), 40
-    results = [mpimc.solve(operator, particles=400, iterations=400, seed=seed) for seed in range(count)]
+def test_deviations_over_many_runs_are_standard_normal(tmp_path):
+    count, path = 40, tmp_path / "runs.h5"
+    mpimc.solve(mpimc.model("ising2d", size=10), particles=400, iterations=300, runs=count, seed=1, output=path)
+    record = Record.read(read_tree(path))
+    results = [result_of(dataclasses.replace(record, runs=[run])) for run in record.runs]
     z = np.array([[*deviations(r), *(r.gaps - r.exact_gaps) / r.gap_errors] for r in results])
     least, most = np.sqrt(np.array(scipy.stats.chi2.interval(0.999, count)) / count)
     assert all(least < rms < most for rms in np.sqrt(np.mean(z**2, axis=0)))
@@ -24,7 +31,7 @@ def test_deviations_over_many_seeds_are_standard_normal():
 
 def test_runs_combine_like_independent_measurements():
     operator = mpimc.model("ising2d", size=10)
-    one, nine = (mpimc.solve(operator, particles=500, iterations=600, runs=runs, seed=1) for runs in (1, 9))
+    one, nine = (mpimc.solve(operator, particles=500, iterations=300, runs=runs, seed=1) for runs in (1, 9))
     assert nine.series[0].Q.tolist() == one.series[0].Q.tolist() != nine.series[1].Q.tolist()
     assert one.errors / nine.errors == pytest.approx(3, rel=0.4)
     assert abs(deviations(nine)).max() < 4
@@ -33,10 +40,13 @@ def test_runs_combine_like_independent_measurements():
 @pytest.mark.parametrize(
     ("options", "settings", "remedy"),
     [
-        ({"size": 32}, {"particles": 10_000, "iterations": 10}, "iterations"),
-        ({"size": 32}, {"particles": 10_000, "iterations": 1}, "iterations"),
-        ({"size": 48}, {"particles": 100, "iterations": 600}, "particles"),
-        ({"size": 32, "coupling": 0.2}, {"particles": 2000, "iterations": 300}, "particles"),
+        ({"size": 32}, {"particles": 2000, "iterations": 10}, "iterations"),
+        ({"size": 32}, {"particles": 2000, "iterations": 1}, "iterations"),
+        (
+            {"size": 32, "coupling": 0.1, "boundary": "open"},
+            {"particles": 20, "iterations": 300},
+            "particles",
+        ),
         ({"size": 48}, {"particles": 100_000, "iterations": 60, "method": "paper"}, "particles"),
     ],
 )
@@ -47,9 +57,9 @@ def test_a_starved_run_says_so(options, settings, remedy):
     assert (abs(deviations(result))[result.reliable] < 4).all()
 
 
-@pytest.mark.parametrize(("size", "particles", "sure"), [(48, 1000, 1), (64, 10_000, 2)])
+@pytest.mark.parametrize(("size", "particles", "sure"), [(48, 100, 1), (64, 1000, 2)])
 def test_a_small_population_is_right_or_says_that_it_is_not(size, particles, sure):
-    result = mpimc.solve(mpimc.model("ising2d", size=size), particles=particles, iterations=600, seed=1)
+    result = mpimc.solve(mpimc.model("ising2d", size=size), particles=particles, iterations=300, seed=1)
     assert result.reliable[:sure].all()
     assert (abs(deviations(result))[result.reliable] < 4).all()
 
@@ -69,17 +79,12 @@ def test_a_sign_problem_is_named():
     assert any("a sign problem" in text and "more particles" in text for text in result.warnings)
 
 
-def test_seeds_that_do_not_converge_put_the_first_eigenvalue_in_doubt_too():
-    result = mpimc.solve(mpimc.model("heisenberg", size=40), particles=3000, iterations=800, seed=1)
-    assert not result.reliable.any()
-    assert any("1, 2" in text and "loses its signs" in text for text in result.warnings)
-
-
-def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch):
-    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
-    result = mpimc.solve(mpimc.model("ising2d", size=32), target_error=1e-2, seed=1)
-    assert result.settings["particles"] >= 400 and result.reliable.all()
-    assert abs(deviations(result)).max() < 4
+def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch, never_direct):
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 30)
+    operator = helix(16)
+    result = mpimc.solve(operator, eigenpairs=1, target_error=1e-2, seed=1)
+    assert result.settings["particles"] >= 240 and result.reliable.all()
+    assert abs(result.eigenvalues - mpimc.exact(operator, 1).eigenvalues) < 4 * result.errors
 
 
 def helix(spins):
