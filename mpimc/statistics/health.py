@@ -17,6 +17,7 @@ MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay,
 MOST_MIXED_WANDER = 0.004
 MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
 MOST_COMPLEX_ROOTS = 0.01
+_MERE_NOISE = 0.1  # of λ1: an error that spans several levels
 _TIE = 0.005  # of λ1; levels are typically fifty times further apart
 _SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
@@ -58,6 +59,11 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
             mixed & noisy & _spreading(found, question)[columns],
             "the vector is still spreading after the burn-in",
             ITERATIONS,
+        ),
+        Finding(
+            ~short & (levels >= _first_lost(found, question)),
+            "a level that the pilot saw has lost its signal in the run",
+            PARTICLES,
         ),
         *(
             Finding(levels >= doubt.level, doubt.cause, doubt.remedy)
@@ -122,6 +128,21 @@ def paper_findings(paper: PaperEstimates, wanted: int) -> list[Finding]:
         *noise_findings(noise, noise.errors > found.floor),
     )
     return [finding for finding in checks if finding.affected.any()]
+
+
+def _first_lost(found: Estimates, question: Question) -> float:
+    """The place, in the pilot's order, of the first level whose value is mere noise.
+
+    That value may sort anywhere, and the levels after it would then move up unnoticed.
+    """
+    errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
+    lost = np.isinf(found.drifts) | ~(errors < _MERE_NOISE * abs(found.values).max())
+    basis = question.tuning.sector_basis
+    # How much of each test function lies in each level, whatever their scales.
+    parts = abs(found.pencil.images * found.pencil.left.T)
+    parts = parts if basis is None else abs(basis).T @ parts
+    shares = parts[:, lost].sum(axis=1) / parts.sum(axis=1)
+    return np.flatnonzero(~(shares < 1 / 2)).min(initial=len(shares))
 
 
 def _spreading(found: Estimates, question: Question) -> np.ndarray:

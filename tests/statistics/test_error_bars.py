@@ -19,7 +19,9 @@ def deviations(result):
 
 def test_deviations_over_many_runs_are_standard_normal(tmp_path):
     count, path = 40, tmp_path / "runs.h5"
-    mpimc.solve(mpimc.model("ising2d", size=10), particles=400, iterations=300, runs=count, seed=1, output=path)
+    mpimc.solve(
+        mpimc.model("ising2d", size=10), particles=400, iterations=300, runs=count, seed=1, output=path
+    )
     record = Record.read(read_tree(path))
     results = [result_of(dataclasses.replace(record, runs=[run])) for run in record.runs]
     z = np.array([[*deviations(r), *(r.gaps - r.exact_gaps) / r.gap_errors] for r in results])
@@ -80,28 +82,9 @@ def test_a_sign_problem_is_named():
 
 
 def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch, never_direct):
-    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 30)
-    operator = helix(16)
-    result = mpimc.solve(operator, eigenpairs=1, target_error=1e-2, seed=1)
-    assert result.settings["particles"] >= 240 and result.reliable.all()
-    assert abs(result.eigenvalues - mpimc.exact(operator, 1).eigenvalues) < 4 * result.errors
-
-
-def helix(spins):
-    """Lim and Weare's Ising matrix: a weight is decided a whole turn after the choice that caused it."""
-    oldest, second, newest = np.meshgrid([-1, 1], [-1, 1], [-1, 1], indexing="ij")
-    weights = np.exp(oldest * (second + newest + 0.01) / 2.2)
-
-    def column(state, rows, values):
-        for new in range(2):
-            rows[new] = (state << 1 | new) % 2**spins
-            values[new] = weights[state >> spins - 1 & 1, state >> spins - 2 & 1, new]
-        return 2
-
-    return mpimc.SparseOperator(dimension=2**spins, start=2**spins - 1, column=column, max_entries=2)
-
-
-def test_population_bias_with_a_long_memory_is_flagged():
-    result = mpimc.solve(helix(50), eigenpairs=1, particles=3000, iterations=1500, seed=1)
-    assert result.eigenvalues[0] < 2.58  # the eigenvalue is 2.596
-    assert not result.reliable[0] and any("too few ancestors" in text for text in result.warnings)
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 20)
+    result = mpimc.solve(
+        mpimc.model("ising2d", size=16, coupling=0.3), eigenpairs=4, target_error=0.1, seed=1
+    )
+    assert result.settings["particles"] >= 160 and result.reliable.all()
+    assert abs(deviations(result)).max() < 4

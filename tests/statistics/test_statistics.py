@@ -146,3 +146,20 @@ def test_a_tie_between_opposite_signs_is_trusted_only_if_it_is_close(noise, reli
     Q = np.diag([1, -0.8, 0.8]) + np.diag([1e-3, noise, 1e-3]) * correlated((640, 3, 3), 0.0, 1)
     found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.2, 0.2, 9]))))
     assert found.values[1] > 0 and found.reliable().tolist() == [True, reliable]
+
+
+@pytest.mark.parametrize(("size", "reliable"), [(0.002, True), (0.1, False)])
+def test_a_memory_that_the_pilot_did_not_see_is_taken_back_or_flagged(size, reliable):
+    """As on a helix, each choice is paid for again 50 and 100 iterations later."""
+    choices = size * correlated((3100, 1, 1), 0.0, 1)
+    growth = np.exp(choices[100:] + choices[50:-50] + choices[:-100])
+    found = analyse([series_of(growth)], Question(1, "magnitude", Tuning(rates=np.array([0, 0.5]))))
+    assert found.reliable().tolist() == [reliable]
+    assert found.found.lag >= 200 if reliable else "too few ancestors" in found.findings[0].cause
+
+
+def test_a_level_that_lost_its_signal_does_not_let_the_next_take_its_place():
+    Q = np.diag([1, 0.1, 0.5]) + np.diag([1e-3, 4, 1e-3]) * correlated((640, 3, 3), 0.0, 1)
+    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.01, 0.7, 9]))))
+    assert found.reliable().tolist() == [True, False]
+    assert any("lost its signal" in finding.cause for finding in found.findings)
