@@ -28,6 +28,10 @@ def feature_cost(features: int) -> float:
     return 6 * features + features**2 / 40
 
 
+def eigenproblem_cost(features: int) -> float:
+    return 2.0 * features**3
+
+
 def monomial_cost(monomials: int) -> float:
     return 12 * monomials + monomials**2 / 20
 

@@ -15,7 +15,7 @@ from mpimc.states.space import SiteSpace
 def with_user_tests(coordinates: Coordinates, space: SiteSpace, states: np.ndarray) -> Coordinates:
     """As one more level, which counts as a typical one."""
     values = space.evaluate("tests", states)
-    extended = _extended(coordinates, len(values), float(np.median([*coordinates.rates[:8], 1.0])))
+    extended = with_zeros(coordinates, len(values), float(np.median([*coordinates.rates[:8], 1.0])))
     scales = np.sqrt((values**2).mean(axis=1))
     user_weights = np.pad(np.diag(1 / np.where(scales > 0, scales, 1)), ((0, 0), (len(coordinates.rates), 0)))
     return dataclasses.replace(extended, form=dataclasses.replace(extended.form, user_weights=user_weights))
@@ -23,7 +23,7 @@ def with_user_tests(coordinates: Coordinates, space: SiteSpace, states: np.ndarr
 
 def with_parities(coordinates: Coordinates, chain: Chain, features: LocalFeatures) -> Coordinates:
     count, q = len(chain.parting), chain.graph.space.site_states
-    extended = _extended(coordinates, count, 0.0)
+    extended = with_zeros(coordinates, count, 0.0)
     on_sites = (chain.parting @ features.contrasts.T / q).reshape(count, -1).T
     extended.form.weights[: len(on_sites), -count:] = on_sites
     extended.form.offsets[-count:] = chain.parting.mean(axis=2).sum(axis=1)
@@ -31,7 +31,7 @@ def with_parities(coordinates: Coordinates, chain: Chain, features: LocalFeature
     return extended
 
 
-def _extended(coordinates: Coordinates, count: int, rate: float) -> Coordinates:
+def with_zeros(coordinates: Coordinates, count: int, rate: float) -> Coordinates:
     """With a level of so many coordinates that are 0."""
     form, dimension = coordinates.form, len(coordinates.rates) + count
     return Coordinates(

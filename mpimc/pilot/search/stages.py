@@ -12,7 +12,7 @@ from mpimc.pilot.modes import whitening
 from mpimc.pilot.search import effort
 from mpimc.pilot.search.chain import BLOCK, Chain, Importance, Paths, Source, Walk, with_walk
 from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates
-from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests
+from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests, with_zeros
 from mpimc.pilot.search.group import Group, group_of
 from mpimc.pilot.search.levels import candidates_in, held_out
 from mpimc.pilot.search.moments import moments_of
@@ -137,15 +137,17 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
         return {"progress": _moved_on(progress, paths, size.cost, lag=lag / 4)}
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
-    limit = first_unwanted if wanted else 0.0
+    limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
     wells = wells_beside(walk, paths, features, moments.mean, white, lag, limit)
-    progress = _moved_on(progress, paths, size.cost, lag=lag)
+    progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(features)), lag=lag)
     taken = [well for well in wells if well.usable and well.least_rate <= limit]
     if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
         return {"progress": _taking_in(walk, progress, taken)}
 
     if len(np.unique(chain.parts_of(progress.states))) > 1 and chain.site_stride == 1:
         coordinates = with_parities(coordinates, chain, features)
+    if not len(coordinates.rates):  # the walk has come to rest on one state
+        coordinates = with_zeros(coordinates, 1, 1.0)
     slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
     unprobed = len(chain.parting) > MOST_PARITIES
     progress = dataclasses.replace(
