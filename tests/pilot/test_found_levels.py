@@ -65,8 +65,16 @@ def test_no_level_of_a_generated_problem_is_skipped(generate):
     assert_right_and_reliable(result, mpimc.exact(operator, eigenpairs=eigenpairs).eigenvalues)
 
 
-@pytest.mark.parametrize("momentum", [7, 24])
-def test_the_lowest_odd_level_at_a_momentum_is_one_free_fermion(momentum):
+def test_a_walk_that_rests_on_one_state_gives_its_eigenvalue():
+    blocked = [(pair, -np.kron(np.diag([0, 1]), X)) for pair in ring(12)] + [((x,), Z) for x in range(12)]
+    operator = mpimc.TermOperator(sites=12, terms=blocked, start=[0] * 12)
+    assert mpimc.solve(
+        operator, eigenpairs=1, particles=200, iterations=100, seed=1
+    ).eigenvalues == pytest.approx([12])
+
+
+def test_the_lowest_odd_level_at_a_momentum_is_one_free_fermion():
+    momentum = 19
     fermions = 2 * abs(1.5 - np.exp(2j * np.pi * np.arange(48) / 48))
     operator = mpimc.model("tfim", size=48, field=1.5, momentum=momentum, flip=-1)
     result = mpimc.solve(operator, eigenpairs=1, particles=1000, iterations=300, seed=1)

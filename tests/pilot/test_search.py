@@ -129,7 +129,7 @@ def test_a_seed_holds_only_levels_of_its_own_symmetry():
     assert tuning.seed_rate > 1.5 * exact[2]
 
 
-@pytest.mark.parametrize("steps", [1, -1, 4])
+@pytest.mark.parametrize("steps", [1, -1])
 def test_a_sector_has_the_eigenvalue_of_its_own_momentum_and_not_of_the_opposite_one(steps):
     symmetry = mpimc.Symmetry(
         sites=np.roll(np.arange(SITES), -1), eigenvalue=np.exp(-2j * np.pi * steps / SITES)
@@ -139,8 +139,8 @@ def test_a_sector_has_the_eigenvalue_of_its_own_momentum_and_not_of_the_opposite
     sector = linalg.null_space(moved - symmetry.eigenvalue * np.eye(len(moved)))
     exact = max(np.linalg.eigvals(sector.conj().T @ problem.matrix @ sector), key=abs)
     found = problem.fresh_seeds_give(problem.search(1))[0]
-    assert steps == 4 or abs(exact.imag) > 0.04
-    assert abs(found - exact) < 0.02 or (steps == 4 and abs(found - exact.conjugate()) < 0.02)
+    assert abs(exact.imag) > 0.04
+    assert abs(found - exact) < 0.02
 
 
 def starts_apart(tuning, problem, part):

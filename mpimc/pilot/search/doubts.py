@@ -11,6 +11,9 @@ from mpimc.pilot.search.levels import Level, may_pass
 from mpimc.pilot.search.tuning import Progress
 
 _REMEDY = "fewer eigenpairs, a sector, or tests of your own"
+_CROWDED = "more levels lie close to this one than a run can carry"
+_TOO_MANY_SITES = "there are too many sites for the pilot to try them all"
+LASTING_CAUSES = (_CROWDED, _TOO_MANY_SITES)  # which another round would not take away
 _HEAVY_TAILS = 50.0  # a kurtosis; that of a Gaussian's square is 15
 _NEAR = 0.5  # the share by which a first walk may overstate the rate of a level on rare states
 
@@ -28,7 +31,7 @@ def doubts_about(
             )
         ]
     if wanted and chain.site_stride > 1:
-        return [Doubt(1, "there are too many sites for the pilot to try them all", "one eigenpair")]
+        return [Doubt(1, _TOO_MANY_SITES, "one eigenpair")]
     for function, cause in _causes(levels, count, wanted, progress.well_rate, progress.rates):
         return [Doubt(group.holds_constant + function // group.functions_per_level, cause, _REMEDY)]
     return []
@@ -48,7 +51,7 @@ def _causes(
             yield first, "the pilot met a long-lived part of the space that it could not take in"
         rivals = {m: other for m, other in enumerate(levels) if other.seen and may_pass(other, level, 0)}
         if max(rivals, default=0) >= count:
-            yield first, "more levels lie close to this one than a run can carry"
+            yield first, _CROWDED
         # A guard whose functions are poor starts from too high a rate, and may not be seen to overtake.
         if any(
             m > n and o.late_rate < level.least_rate < level.most_rate < o.least_rate

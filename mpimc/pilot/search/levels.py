@@ -16,6 +16,7 @@ MOST_GUARDS = 12
 _SPARE_CANDIDATES = 24  # functions that are tried beyond those that could be tracked
 _SIGMAS = 2.5  # half the width of a rate's range
 _SEEN = 4.0  # standard errors from 0 at which a level's eigenvalue has been seen
+_UNSEEN_BEYOND = 1.5  # times the fastest rate that was seen: the least that is assumed for one that was not
 _TOO_HIGH = 0.1  # the share by which an imperfect function may overstate a rate without showing it
 _FIXED_WORK = 2  # a particle's work whatever it carries, in vectors
 
@@ -44,11 +45,18 @@ class Level(NamedTuple):
         return self.left.shape[1]
 
 
-def candidates_in(moments: Moments, group: Group, reversible: bool, wanted: int) -> list[Candidate]:
+def candidates_in(
+    moments: Moments, group: Group, reversible: bool, wanted: int, pairs: int
+) -> list[Candidate]:
     """The eigenfunctions of the walk within the basis and the sector, slowest first."""
-    white = scaled_whitening(moments.same)
+    same = moments.same
+    if (
+        not reversible
+    ):  # noise moves the eigenvalues of such a matrix far, so it takes a ridge of the noise's size
+        same = same + group.averaged(np.diag(np.diag(same))) * len(same) / pairs
+    white = scaled_whitening(same)
     if group.sector_elements:
-        projector = (white.T @ moments.same @ group.in_sector(white)).real * group.functions_per_level
+        projector = (white.T @ same @ group.in_sector(white)).real * group.functions_per_level
         shares, axes = np.linalg.eigh((projector + projector.T) / 2)
         white = white @ axes[:, shares > 0.5]
     step = white.T @ moments.cross @ white
@@ -97,7 +105,12 @@ def held_out(
             squares = ((axes.T @ seeds[own]) ** 2).sum(axis=0)
             kurtosis = squares**2 @ weights / (squares @ weights) ** 2
             levels.append(Level(candidate.left @ axes, candidate.right @ axes, *rates, kurtosis))
-    return sorted(levels, key=lambda level: level.rate)
+    # One that was fitted to chance, as on a few rare states, is not seen again, and must not pass for slow.
+    fastest = max((level.rate for level in levels if level.seen), default=0.0)
+    unseen = [
+        level._replace(rate=max(level.rate, _UNSEEN_BEYOND * fastest)) for level in levels if not level.seen
+    ]
+    return sorted([*(level for level in levels if level.seen), *unseen], key=lambda level: level.rate)
 
 
 def _rates(tests: np.ndarray, seeds: np.ndarray, paths: Paths) -> tuple[float, float, float, float, bool]:

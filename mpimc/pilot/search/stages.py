@@ -12,6 +12,7 @@ from mpimc.pilot.modes import whitening
 from mpimc.pilot.search import effort
 from mpimc.pilot.search.chain import BLOCK, Chain, Importance, Paths, Source, Walk, with_walk
 from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates
+from mpimc.pilot.search.doubts import LASTING_CAUSES
 from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests, with_zeros
 from mpimc.pilot.search.group import Group, group_of
 from mpimc.pilot.search.levels import candidates_in, held_out
@@ -135,7 +136,7 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
         and lag > effort.SHORTEST_LAG
     ):
         return {"progress": _moved_on(progress, paths, size.cost, lag=lag / 4)}
-    lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, 1e-9))
+    lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, progress.fed_rate, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
     limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
     wells = wells_beside(walk, paths, features, moments.mean, white, lag, limit)
@@ -163,8 +164,9 @@ def _taking_in(walk: Walk, progress: Progress, wells: list[Well]) -> Progress:
     """The walk's own states are fed too, since a well may prove the deeper and drain them."""
     own = progress.states[walk.comb(progress.weights, BLOCK)] if progress.wells is None else progress.wells
     found = _over_images(walk, np.concatenate([well.states for well in wells]))
+    fed_rate = max(progress.fed_rate, float(min(well.least_rate for well in wells)))
     return dataclasses.replace(
-        progress, wells=np.concatenate([own, found]), feeds=progress.feeds + 1, spread=None
+        progress, wells=np.concatenate([own, found]), feeds=progress.feeds + 1, fed_rate=fed_rate, spread=None
     )
 
 
@@ -199,7 +201,7 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
     fitted = 2 * size.snapshots // 3
     matrices = basis.group(group, given)
     moments = moments_of(paths.between(0, fitted), basis.form.on(space), matrices, chain.reversible)
-    candidates = candidates_in(moments, matrices, chain.reversible, wanted)
+    candidates = candidates_in(moments, matrices, chain.reversible, wanted, fitted * size.walkers)
     levels = held_out(
         candidates,
         paths.between(fitted, size.snapshots),
@@ -209,7 +211,8 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
 
     progress = _moved_on(progress, paths, size.cost)
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(outcome.rates[-1], 1e-9))
-    settled = not outcome.doubts and outcome.is_precise and lag <= 3 * progress.lag
+    lasting = all(doubt.cause in LASTING_CAUSES for doubt in outcome.doubts)
+    settled = lasting and outcome.is_precise and lag <= 3 * progress.lag
     if not settled and plan.allows_another(progress.spent):
         return {"progress": progress.next_round(lag=lag, spread=outcome.spread, rates=outcome.all_rates)}
     shares = progress.weights / progress.weights.sum()

@@ -23,6 +23,7 @@ class Progress:
     well_rate: float = np.inf  # of the slowest well that the walk does not take in
     wells: np.ndarray | None = None  # states of those that it does
     feeds: int = 0  # how often it took in more
+    fed_rate: float = 0.0  # of the slowest that it last took in, which a lag must not outlast
     rates: np.ndarray | None = None  # the last round's, for each function
     coordinates: Coordinates | None = None
     spread: SiteFunctionsForm | None = None  # the walk is densest where these functions are largest
