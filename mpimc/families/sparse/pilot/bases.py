@@ -53,8 +53,8 @@ class Sample:
             return modes
         rates, left, right = modes.rates[sound], modes.left[:, sound], modes.right[:, sound]
         means = left.T @ before.mean(axis=1)
-        first = np.argmax(abs(means) * (rates <= rates[0] + _AS_LARGE))  # the one without a node
-        order = np.r_[first, np.delete(np.arange(len(rates)), first)]
+        nodeless = np.argmax(abs(means) * (rates <= rates[0] + _AS_LARGE))
+        order = np.r_[nodeless, np.delete(np.arange(len(rates)), nodeless)]
         signs = np.where(means[order] < 0, -1.0, 1.0)
         return Modes(rates - rates[0], left[:, order] * signs, right[:, order] * signs)
 
