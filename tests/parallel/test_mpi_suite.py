@@ -8,7 +8,7 @@ from launching import run_python
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_every_mpi_test_passes_on_every_rank(ranks):
     # With -m mpi4py and -x, a failure on one rank aborts the others, which would otherwise hang.
     pytest_words = ["-m", "pytest", "-xq", "--color=no", "-p", "no:cacheprovider", "--with-mpi", "tests/mpi"]

@@ -94,7 +94,7 @@ def test_a_run_towards_a_target_error_ends_where_it_would_have(path):
 
 
 def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(path, monkeypatch):
-    monkeypatch.setattr(planning, "particles_for_target", lambda *_: 50)
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
     operator, aim = mpimc.model("ising2d", size=32), {"target_error": 1e-2, "runs": 2, "seed": 1}
     whole = mpimc.solve(operator, **aim)
     assert whole.settings["particles"] > 50
@@ -115,7 +115,7 @@ def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(pat
 
 
 def test_an_enlarged_population_must_fit_in_memory(monkeypatch):
-    monkeypatch.setattr(planning, "particles_for_target", lambda *_: 50)
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
     monkeypatch.setattr(planning, "next_particles", lambda *_: 200_000)
     monkeypatch.setattr(planning, "free_memory", lambda _: 10**7)
     with pytest.raises(mpimc.InputError, match=r"2e\+05 particles need"):

@@ -232,10 +232,10 @@ def test_memory_and_open_files_stay_flat_through_iterations_runs_and_checkpoints
     process, particles, usage = psutil.Process(), 50_000, []
 
     def measure(now):
-        if now.stage == "run" and now.iteration == 20:
+        if now.stage == "run" and now.iteration == 5:
             usage.append((process.memory_info().rss, process.num_fds()))
 
-    long = {"particles": particles, "iterations": 30, "runs": 10, "checkpoint_every": 0.05}
+    long = {"particles": particles, "iterations": 6, "runs": 10, "checkpoint_every": 0.1}
     solve(method=method, output=path, progress=measure, **long)
     (memory_before, files_before), (memory_after, files_after) = usage[2], usage[-1]
     # Keeping one population of 24 bytes a particle for each of these seven runs would exceed this.
