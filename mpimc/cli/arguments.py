@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.models import MODELS
+from mpimc.models.catalogue import MODELS
 from mpimc.settings import Settings
 from mpimc.version import __version__
 

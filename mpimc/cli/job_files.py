@@ -8,7 +8,7 @@ from typing import Any
 
 from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.models import FILE_OPTIONS
+from mpimc.models.catalogue import FILE_OPTIONS
 from mpimc.text import UNDECODED, decode, read_bytes
 
 _MOST_BYTES = 2**20

@@ -10,7 +10,8 @@ from mpimc import parsing
 from mpimc.cli import job_files
 from mpimc.cli.arguments import RUN_FLAGS, SETTINGS, Request, dashed
 from mpimc.errors import InputError
-from mpimc.models import FILE_OPTIONS, MODELS, complete_options
+from mpimc.models import complete_options
+from mpimc.models.catalogue import FILE_OPTIONS, MODELS
 from mpimc.settings import Settings
 
 if TYPE_CHECKING:

@@ -36,9 +36,9 @@ def report(paths: Sequence[str], *, plot: str | None, csv: str | None, as_json: 
     if plot is not None:
         # matplotlib refuses to load if this names a backend that is not installed, as a notebook's may.
         os.environ["MPLBACKEND"] = "agg"
-        from mpimc.cli import plots
+        from mpimc.cli.plots.page import render
 
-        _save(plot, plots.render(*results[0], Path(plot).suffix[1:].lower()))
+        _save(plot, render(*results[0], Path(plot).suffix[1:].lower()))
 
 
 def show(found: Found, table: Callable[[Found], str], *, as_json: bool) -> None:

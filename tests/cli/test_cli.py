@@ -14,7 +14,7 @@ from launching import MPIMC, run_mpimc
 
 import mpimc
 from mpimc.cli import arguments, progress
-from mpimc.models import MODELS
+from mpimc.models.catalogue import MODELS
 from mpimc.solver.progress import Progress
 
 SMALL = "run ising2d --size 6 --particles 1e3 --iterations 200 --seed 1"

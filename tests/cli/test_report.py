@@ -16,9 +16,10 @@ import numpy as np
 import pytest
 
 import mpimc
-from mpimc.cli import plots, tables
+from mpimc.cli import tables
 from mpimc.cli.main import main
 from mpimc.cli.numbers import Digits
+from mpimc.cli.plots.page import figure, render
 from mpimc.models.released import spin_rings
 from mpimc.result import Expectation
 
@@ -163,7 +164,7 @@ def test_a_doubted_expectation_value_shows_in_the_table_and_the_plots_verdict(re
     doubted = {"order": Expectation(np.array([0.5, NAN]), np.array([0.01, NAN]), np.array([True, False]))}
     found = dataclasses.replace(result, reliable=np.array([True, True]), expectations=doubted)
     assert [line.split()[-1] for line in tables.one_result(found).splitlines()[-2:]] == ["yes", "NO"]
-    assert heading(plots.figure("a.h5", found))[0] == "NOT RELIABLE: some expectation values"
+    assert heading(figure("a.h5", found))[0] == "NOT RELIABLE: some expectation values"
 
 
 def test_many_files_make_one_table_with_columns_for_what_differs(report):
@@ -224,7 +225,7 @@ def test_a_plot_takes_its_format_from_its_name_and_a_file_name_is_not_mathtext(r
 
 def test_the_panels_hold_the_results_own_curves(result):
     doubted = dataclasses.replace(result, reliable=np.array([True, False]), warnings=("use more particles",))
-    page = plots.figure("a.h5", doubted)
+    page = figure("a.h5", doubted)
     trace, blocks, lags = page.axes[3:6]
     coherence, projection = page.axes[6:8]
     diagnostics = result._diagnostics
@@ -249,13 +250,13 @@ def test_the_reblocking_curve_meets_the_reported_error(result):
 
 def test_the_verdict_says_that_a_run_is_unfinished(result):
     stopped = dataclasses.replace(result, status="stopped", reliable=np.array([True, True]))
-    assert heading(plots.figure("a.h5", stopped))[0] == "RELIABLE: every check passed (the run is unfinished)"
+    assert heading(figure("a.h5", stopped))[0] == "RELIABLE: every check passed (the run is unfinished)"
 
 
 @pytest.mark.usefixtures("never_direct")
 def test_a_run_without_noise_says_so_and_forbidden_bins_are_left_out():
     ring = spin_rings.heisenberg(6)  # a sparse operator, whose pilot solves it whole
-    page = plots.figure("a.h5", mpimc.solve(ring, particles=100, iterations=50, seed=1))
+    page = figure("a.h5", mpimc.solve(ring, particles=100, iterations=50, seed=1))
     assert "no sampling noise" in page.axes[0].texts[0].get_text()
     assert list(page.axes[-1].lines[0].get_xdata()) == [-3, -1, 1, 3]
 
@@ -263,24 +264,24 @@ def test_a_run_without_noise_says_so_and_forbidden_bins_are_left_out():
 def test_several_runs_of_the_paper_method_are_all_drawn():
     operator = mpimc.model("ising2d", size=6)
     found = mpimc.solve(operator, method="paper", particles=1000, iterations=20, runs=3, seed=1)
-    trace, _, bias = plots.figure("a.h5", found).axes[:3]
+    trace, _, bias = figure("a.h5", found).axes[:3]
     assert sum(len(line.get_xdata()) == 20 for line in trace.lines) == 3
     assert "should stay in the band" in bias.get_title("left")
 
 
 def test_an_observables_name_is_not_mathtext(result):
     named = dataclasses.replace(result, projections={r"$\undefined{$": result.projections["magnetisation"]})
-    assert plots.render("a.h5", named, "svg")
+    assert render("a.h5", named, "svg")
 
 
 def test_a_run_with_nothing_to_plot_says_so(result):
-    page = plots.figure("a.h5", dataclasses.replace(result, _diagnostics=None))
+    page = figure("a.h5", dataclasses.replace(result, _diagnostics=None))
     assert "no estimate" in page.texts[-1].get_text()
 
 
 def test_no_gap_is_parted_from_its_error():
     found = mpimc.solve(mpimc.model("ising2d", size=6), eigenpairs=7, particles=500, iterations=60, seed=1)
-    lines = [line for line in heading(plots.figure("a.h5", found)) if "from exact" in line]
+    lines = [line for line in heading(figure("a.h5", found)) if "from exact" in line]
     assert len(lines) > 1
     assert all(line.startswith("gap 1-") and line.endswith("from exact)") for line in lines)
 
@@ -291,12 +292,12 @@ def test_rounding_about_an_eigenvalue_of_zero_is_not_drawn_as_noise(tmp_path):
     np.save(tmp_path / "generator.npy", rates - np.diag(rates.sum(axis=0)))
     generator = mpimc.model("matrix", file=tmp_path / "generator.npy", which="highest")
     found = mpimc.solve(generator, eigenpairs=1, particles=500, iterations=100, seed=1)
-    trace = plots.figure("a.h5", found).axes[0]
+    trace = figure("a.h5", found).axes[0]
     assert "no sampling noise" in trace.texts[0].get_text()
 
 
 def test_a_column_keeps_its_labels_when_its_last_panel_is_empty(result):
     quiet = [run * [1, 0] for run in result._diagnostics.deviations]
     diagnostics = dataclasses.replace(result._diagnostics, deviations=quiet)
-    page = plots.figure("a.h5", dataclasses.replace(result, _diagnostics=diagnostics))
+    page = figure("a.h5", dataclasses.replace(result, _diagnostics=diagnostics))
     assert {"block length", "lag"} <= {axes.get_xlabel() for axes in page.axes if axes.axison}

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse
 
 import mpimc
-from mpimc.cli import plots, spreadsheet, tables
+from mpimc.cli import spreadsheet, tables
+from mpimc.cli.plots.page import render
 from mpimc.interface.budget import Budget
 from mpimc.solver import direct
 
@@ -48,7 +49,7 @@ def test_a_direct_answer_is_a_whole_result(tmp_path):
         assert np.array_equal(again.vectors.weights, result.vectors.weights)
     assert "solved directly" in tables.one_result(result)
     assert spreadsheet.render([("direct.h5", result)]).splitlines()[1].endswith(b'"true"')
-    assert plots.render("direct.h5", result, "png").startswith(b"\x89PNG")
+    assert render("direct.h5", result, "png").startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("settings", [{"particles": 500}, {"method": "paper", "particles": 500}])
