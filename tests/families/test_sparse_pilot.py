@@ -68,8 +68,8 @@ def test_the_users_tests_do_not_hide_a_well():
 
 
 def test_a_wide_well_beats_the_narrow_one_of_the_start():
-    operator, levels = symmetric_bits(24, -20 * np.linspace(1, -1, 25) ** 5, -1.0, which="lowest")
-    assert_right(solved(operator, 1, iterations=1500), levels[:1], 1e-3)
+    operator, levels = symmetric_bits(30, -25 * np.linspace(1, -1, 31) ** 5, -1.0, which="lowest")
+    assert_right(solved(operator, 1), levels[:1], 1e-3)
 
 
 def test_the_negative_of_a_spread_out_eigenvalue():

@@ -48,7 +48,8 @@ def check_against_one_rank(comm, operator, **settings):
     alone, numbers = comm.bcast(alone), numbers_of(together)
     assert together.ranks == comm.size
     assert np.isfinite(together.eigenvalues).all()
-    assert [name for name in alone if numbers[name] != alone[name]] == []
+    assert comm.rank or numbers.keys() == alone.keys()  # a long series stays on rank 0
+    assert [name for name in numbers if numbers[name] != alone[name]] == []
 
 
 @pytest.mark.parametrize(

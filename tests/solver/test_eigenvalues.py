@@ -161,9 +161,9 @@ def test_both_phases_survive_the_pilot_deep_in_the_ordered_phase(seed):
 
 
 def test_a_target_error_is_met_without_much_waste():
-    result = solved(mpimc.model("ising2d", size=12), particles=2000, target_error=2e-4)
-    assert_right(result, result.exact, 2e-4)
-    assert result.relative_errors.max() > 1e-4
+    result = solved(mpimc.model("ising2d", size=12), particles=2000, target_error=4e-5)
+    assert_right(result, result.exact, 4e-5)
+    assert result.relative_errors.max() > 2e-5
 
 
 def test_the_gap_uses_the_correlation_between_the_estimates():

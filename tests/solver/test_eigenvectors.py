@@ -5,13 +5,14 @@ import pytest
 from dense import dense
 
 import mpimc
+from mpimc.interface.family import family_of
 
 
 def dense_vectors(operator, lowest=False):
     """The states as the user sees them, and the two leading right eigenvectors."""
     states, matrix = dense(operator)
     values, vectors = np.linalg.eig(matrix)
-    return operator._space.for_user(states), vectors[
+    return family_of(operator).shown(states), vectors[
         :, np.argsort(values.real if lowest else -abs(values))[:2]
     ].real
 

@@ -95,7 +95,10 @@ def test_a_run_towards_a_target_error_ends_where_it_would_have(path):
 
 def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(path, monkeypatch):
     monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
-    operator, aim = mpimc.model("ising2d", size=32), {"target_error": 1e-2, "runs": 2, "seed": 1}
+    operator, aim = (
+        mpimc.model("ising2d", size=32, coupling=0.2),
+        {"target_error": 1e-2, "runs": 2, "seed": 1},
+    )
     whole = mpimc.solve(operator, **aim)
     assert whole.settings["particles"] > 50
 
@@ -114,7 +117,7 @@ def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(pat
     assert bits(mpimc.load(path)) == bits(whole)
 
 
-def test_an_enlarged_population_must_fit_in_memory(monkeypatch):
+def test_an_enlarged_population_must_fit_in_memory(monkeypatch, never_direct):
     monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
     monkeypatch.setattr(planning, "next_particles", lambda *_: 200_000)
     monkeypatch.setattr(planning, "free_memory", lambda _: 10**7)

@@ -34,6 +34,7 @@ _LEAST_PACE = 0.25
 _MOST_ROUNDS = 40
 # A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
 _STEP_COST, _FAIR_VARIANCE, _FAIR_ROUNDS = 8, 0.02, 11
+_USUAL_ITERATIONS = 1000  # not the run's own, so that an extended run has the bits of a longer one
 _NEGLIGIBLE_VARIANCE = 1e-5
 
 _MOST_POWER = 15
@@ -46,9 +47,7 @@ class Pilot:
 
     def __init__(self, stack: Stack, settings: Settings, team: Team) -> None:
         assert settings.seed is not None
-        self._run_steps = math.inf
-        if settings.particles and settings.iterations and settings.target_error is None:
-            self._run_steps = settings.particles * settings.iterations * settings.runs
+        self._run_steps = (settings.particles or math.inf) * _USUAL_ITERATIONS
         self._stack, self._space, self._team, self._seed = stack, stack.space, team, settings.seed
 
     def outset(self, starts: np.ndarray | None) -> FactorTuning:
