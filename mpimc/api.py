@@ -11,7 +11,7 @@ import numpy as np
 
 from mpimc import models
 from mpimc.errors import InputError
-from mpimc.interface.family import Family, family_of
+from mpimc.interface.family import Family, family_of, matches
 from mpimc.interface.operator import Operator, require_function
 from mpimc.models.files import is_matrix, operator_of
 from mpimc.models.released import as_released
@@ -257,7 +257,7 @@ def _rebuilt(record: Record, path: FileName) -> Family:
 def _as_recorded(family: Family, record: Record, path: FileName) -> Family:
     """The form of the operator that the record was started with. Refuses any other operator."""
     family = as_released(family, record.fingerprint)
-    if family.fingerprint() != record.fingerprint:
+    if not matches(family, record.fingerprint):
         raise InputError(f"this is not the operator that {path} was started with")
     given, stored = {name: o.centres for name, o in family.observables().items()}, record.histograms
     if given.keys() != stored.keys() or not all(

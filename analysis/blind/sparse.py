@@ -1,8 +1,8 @@
 """Generated problems for SparseOperator, stored matrices and SampledOperator, for the blind study.
 
 Each function returns (operator, eigenpairs), of about 2**bits states.
- The column functions reach more states than the pilot lists
-whole, so they try its search for wells, its cores and its functions of all states.
+The column functions reach more states than the pilot lists whole, so they try its search for wells, its
+cores and its functions of all states.
 """
 
 import numpy as np

@@ -181,6 +181,23 @@ def family_of(operator: Any) -> Family:
     return operator._family
 
 
+def rounded_digest(arrays: Iterable[np.ndarray], values: np.ndarray, single: type, label: str = " ") -> str:
+    """With `values` in `single` precision, so that another machine's rounding does not count.
+
+    Values beyond its range add a second digest. Format 1 has only the first, so `matches` takes that too.
+    """
+    size, limits = abs(values).max(initial=0), np.finfo(np.float32)
+    with np.errstate(over="ignore"):
+        first = digest([*arrays, values.astype(single)], label)
+    if size == 0 or float(limits.tiny) < size < float(limits.max):
+        return first
+    return first + digest([(values / size).astype(single), np.log(size).astype(np.float32)])
+
+
+def matches(family: Family, stored_fingerprint: str) -> bool:
+    return family.fingerprint().startswith(stored_fingerprint)
+
+
 def digest(arrays: Iterable[np.ndarray], label: str = " ") -> str:
     hashed = hashlib.sha256(label.encode())
     for array in arrays:

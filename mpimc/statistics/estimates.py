@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,7 @@ class Estimates:
     leftovers: np.ndarray  # population bias that the lag may leave
     reweighted: Reweighted
     pencil: Pencil  # that which sets the order of all others
+    few_ancestors: bool = False
     independent_runs: bool = False  # errors come from the scatter of the runs alone
 
     @property
@@ -102,7 +103,20 @@ def estimate(series: Sequence[Series], question: Question) -> Estimates:
         lag *= 2
     # Where the lag falls short, a part of the bias stays. The bias is a covariance with the growth.
     unremoved = math.sqrt(wander(lag) / lag) * math.exp(-LAG_MEMORIES * lag / needed) if lag < needed else 0.0
-    return _at_lag(runs, question, burn_in, lag, log_scale, unremoved)
+    span = max(lag, min(math.ceil(needed), int(longest)))
+    found = _at_lag(runs, question, burn_in, lag, log_scale, unremoved)
+    return replace(found, few_ancestors=_too_few_ancestors(wander(span), span, needed, question.particles))
+
+
+def _too_few_ancestors(wander: float, span: int, memory: float, particles: float) -> bool:
+    """Whether a few particles' descendants take the population over, as when a choice pays much later.
+
+    The wander is v / particles an iteration, if a particle's worth in the long run has the variance v. A
+    lognormal worth has a kurtosis of (1 + v)⁴, and a smaller sample misses its tail: both the growth and the
+    wander then come out too low, and no reweighting brings back what was never drawn.
+    """
+    variance = particles * wander / span
+    return (1 + variance) ** 4 > particles or wander * min(memory / span, 1) > MOST_WANDER
 
 
 def _last_echo(growths: Sequence[np.ndarray]) -> int:

@@ -17,7 +17,7 @@ MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay,
 MOST_MIXED_WANDER = 0.004
 MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
 MOST_COMPLEX_ROOTS = 0.01
-_MERE_NOISE = 0.1  # of λ1: an error that spans several levels
+_MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
 _TIE = 0.005  # of λ1; levels are typically fifty times further apart
 _SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
@@ -46,7 +46,8 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
         *noise_findings(noise, noisy, unsettled),
         Finding(mixed & (levels > 0) & noisy & ~(wander < MOST_MIXED_WANDER), _SIGN_PROBLEM, PARTICLES),
         Finding(
-            found.leftovers[columns] > MOST_LEFTOVER * np.hypot(noise.errors, found.floor),
+            (found.leftovers[columns] > MOST_LEFTOVER * np.hypot(noise.errors, found.floor))
+            | found.few_ancestors,
             "the population has too few ancestors to remove its bias (a long memory, or a sign problem)",
             PARTICLES,
         ),
@@ -78,13 +79,18 @@ def contested(
 ) -> list[Finding]:
     """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order.
 
-    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it.
+    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it. But no such
+    symmetry says whether two nearly equal values both come before their opposites, or alternate with them.
     """
     noise = SURE * np.hypot(errors[columns, None], errors)
     apart = (
         np.minimum(*(abs(values[columns, None] - rivals) for rivals in (values, values.conj()))) > 2 * noise
     )
-    doubtful = apart & (abs(ranks[columns, None] - ranks) < noise) & (noise > _TIE * abs(ranks).max())
+    tied = abs(ranks[columns, None] - ranks) < noise
+    is_close = noise <= _TIE * abs(ranks).max()
+    has_twin = (is_close & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
+    follows = np.tril(tied[:, columns], -1).any(axis=1)
+    doubtful = apart & tied & (~is_close | (has_twin & follows)[:, None])
     finding = Finding(
         doubtful.any(axis=1),
         "its size cannot be told from that of a value of another sign or phase",
@@ -136,7 +142,8 @@ def _first_lost(found: Estimates, question: Question) -> float:
     That value may sort anywhere, and the levels after it would then move up unnoticed.
     """
     errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
-    lost = np.isinf(found.drifts) | ~(errors < _MERE_NOISE * abs(found.values).max())
+    sizes = np.maximum(abs(found.values), _MERE_NOISE * abs(found.values).max())
+    lost = np.isinf(found.drifts) | ~(errors < _MERE_NOISE * sizes)
     basis = question.tuning.sector_basis
     # How much of each test function lies in each level, whatever their scales.
     parts = abs(found.pencil.images * found.pencil.left.T)

@@ -69,7 +69,7 @@ def test_the_users_tests_do_not_hide_a_well():
 
 def test_a_wide_well_beats_the_narrow_one_of_the_start():
     operator, levels = symmetric_bits(30, -25 * np.linspace(1, -1, 31) ** 5, -1.0, which="lowest")
-    assert_right(solved(operator, 1), levels[:1], 1e-3)
+    assert_right(solved(operator, 1, iterations=None), levels[:1], 1e-3)
 
 
 def test_the_negative_of_a_spread_out_eigenvalue():
@@ -119,6 +119,30 @@ def test_a_drift_is_balanced_before_it_is_sampled():
 def test_an_extinction_that_is_never_seen_is_not_impossible():
     result = solved(mpimc.model("operator", file=CASES / "extinction.py"), 1)
     assert abs(result.eigenvalues[0] + 2.43324e-8) < 4 * result.errors[0]
+
+
+def test_a_helix_whose_choices_pay_a_turn_later_is_flagged():
+    weights = np.exp(np.outer([-1, 1], [-1.99, 0.01, 0.01, 2.01]).reshape(2, 2, 2) / 2.2)
+
+    def column(state, rows, values):
+        for new in range(2):
+            rows[new], values[new] = (state << 1 | new) % 2**36, weights[state >> 35, state >> 34 & 1, new]
+        return 2
+
+    operator = mpimc.SparseOperator(dimension=2**36, start=2**36 - 1, column=column, max_entries=2)
+    result = mpimc.solve(operator, eigenpairs=1, particles=20_000, iterations=1000, seed=3)
+    assert not result.reliable[0] and any("too few ancestors" in warning for warning in result.warnings)
+
+
+def test_a_start_that_a_sampler_seldom_leaves_is_not_the_whole_space():
+    leaving, births = np.array([1e-3, 0.3, 0.3]), np.array([1.0, 1.1, 1.2])
+
+    def sample(state, random):
+        return (state + (mpimc.uniform(random) < leaving[state])) % 3, births[state]
+
+    matrix = (np.diag(1 - leaving) + np.roll(np.diag(leaving), 1, axis=0)) * births
+    result = solved(mpimc.SampledOperator(dimension=3, sample=sample), 2)
+    assert_right(result, mpimc.exact(matrix).eigenvalues, 1e-2)
 
 
 def test_a_sampler_of_tiny_factors_finds_a_fertile_patch_far_from_its_start():

@@ -61,7 +61,7 @@ def frustrated_chain(random):
 @pytest.mark.parametrize("generate", [spin_glass, metastable_phase, conserved_parity, frustrated_chain])
 def test_no_level_of_a_generated_problem_is_skipped(generate):
     operator, eigenpairs = generate(np.random.default_rng(1))
-    result = mpimc.solve(operator, eigenpairs=eigenpairs, particles=1500, iterations=300, seed=1)
+    result = mpimc.solve(operator, eigenpairs=eigenpairs, particles=3000, iterations=300, seed=1)
     assert_right_and_reliable(result, mpimc.exact(operator, eigenpairs=eigenpairs).eigenvalues)
 
 

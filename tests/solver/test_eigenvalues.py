@@ -160,6 +160,11 @@ def test_both_phases_survive_the_pilot_deep_in_the_ordered_phase(seed):
     assert_right(result, result.exact, 1e-3)
 
 
+def test_a_stable_phase_that_no_single_site_gains_by_joining_is_found():
+    operator = mpimc.model("blume-capel", size=9, coupling=2.056, crystal_field=4.003)
+    assert_right(solved(operator, particles=500, iterations=300), mpimc.exact(operator).eigenvalues, 1e-3)
+
+
 def test_a_target_error_is_met_without_much_waste():
     result = solved(mpimc.model("ising2d", size=12), particles=2000, target_error=4e-5)
     assert_right(result, result.exact, 4e-5)

@@ -28,7 +28,7 @@ def dense_vectors(operator, lowest=False):
 def test_the_sample_is_the_eigenvector_without_the_guide(model, options, method):
     operator = mpimc.model(model, **options)
     states, exact = dense_vectors(operator, lowest=model == "heisenberg")
-    sample = mpimc.solve(operator, method=method, particles=50_000, iterations=100, seed=1).vectors
+    sample = mpimc.solve(operator, method=method, particles=200_000, iterations=60, seed=1).vectors
     numbers = {state.tobytes(): n for n, state in enumerate(states)}
     found = np.zeros_like(exact)
     np.add.at(found, [numbers[state.tobytes()] for state in sample.states], sample.weights)

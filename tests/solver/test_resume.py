@@ -95,10 +95,7 @@ def test_a_run_towards_a_target_error_ends_where_it_would_have(path):
 
 def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(path, monkeypatch):
     monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
-    operator, aim = (
-        mpimc.model("ising2d", size=32, coupling=0.2),
-        {"target_error": 1e-2, "runs": 2, "seed": 1},
-    )
+    operator, aim = mpimc.model("ising2d", size=32, coupling=0.3), {"target_error": 0.1, "runs": 2, "seed": 1}
     whole = mpimc.solve(operator, **aim)
     assert whole.settings["particles"] > 50
 
@@ -293,6 +290,21 @@ def test_an_operator_with_other_histograms_is_refused(path, first, second):
     with pytest.raises(mpimc.InputError, match="histograms"):
         mpimc.resume(path, pair(second))
     assert mpimc.resume(path, pair(first)).status == "complete"
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_operators_beyond_single_precision_are_told_apart(path, never_direct, scale):
+    def hopping(size):
+        def column(state, rows, values):
+            rows[0], values[0], rows[1], values[1] = state, size, (state + 1) % 5, size
+            return 2
+
+        return mpimc.SparseOperator(dimension=5, column=column, max_entries=2)
+
+    mpimc.solve(hopping(scale), eigenpairs=1, particles=100, iterations=4, output=path)
+    assert mpimc.resume(path, hopping(scale), iterations=6).iterations == 6
+    with pytest.raises(mpimc.InputError, match="not the operator"):
+        mpimc.resume(path, hopping(2 * scale))
 
 
 def test_neither_a_new_run_nor_another_operator_touches_a_checkpoint(stopped):

@@ -148,6 +148,12 @@ def test_a_tie_between_opposite_signs_is_trusted_only_if_it_is_close(noise, reli
     assert found.values[1] > 0 and found.reliable().tolist() == [True, reliable]
 
 
+def test_two_close_values_and_their_opposites_have_no_known_order():
+    Q = np.diag([1, -1, 0.99999, -0.99999]) + 1e-2 * np.eye(4) * correlated((640, 4, 4), 0.0, 1)
+    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0, 0, 0, 9.0]))))
+    assert found.values[0] > 0 and found.reliable().tolist() == [True, False]
+
+
 @pytest.mark.parametrize(("size", "reliable"), [(0.002, True), (0.1, False)])
 def test_a_memory_that_the_pilot_did_not_see_is_taken_back_or_flagged(size, reliable):
     """As on a helix, each choice is paid for again 50 and 100 iterations later."""

@@ -64,11 +64,11 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         ]
 
     def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
-        pilot = Pilot(self.stack, settings, team)
+        pilot = Pilot(self.stack, self.starts, settings, team)
         if tuning is None:
             team.each(self._require_start)
             team.each(self._require_sector)
-            first = FactorTuning(ready=True) if settings.method == "paper" else pilot.outset(self.starts)
+            first = FactorTuning(ready=True) if settings.method == "paper" else pilot.outset()
             return replace(first, sign=self.stack.rotation.overall if self.stack.rotation else 1.0)
         if tuning.pace:
             return pilot.refit(tuning)

@@ -23,6 +23,12 @@ def lasting_phases(
     return np.unique(phases[lasts][before[lasts].argmin(axis=0)], return_inverse=True)[1]
 
 
+def unvisited(landmarks: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """For each landmark, whether every state is closer to another."""
+    distances = _distances(states, landmarks)
+    return ~(distances == distances.min(axis=0)).any(axis=1)
+
+
 def _distances(states: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
     """[landmark, state], in bits."""
     return np.array([np.bitwise_count(states ^ each).sum(axis=1, dtype=np.int16) for each in landmarks])

@@ -13,6 +13,7 @@ from mpimc.families.factors.controls import fit_controls
 from mpimc.families.factors.draw_fit import last_step, refit_fields, refit_tables
 from mpimc.families.factors.draw_kernel import Draw
 from mpimc.families.factors.guide_fit import refit_guide
+from mpimc.families.factors.phases import unvisited
 from mpimc.families.factors.sampler import no_guide
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.starts import varied_rows
@@ -45,14 +46,15 @@ _JUMP_DECAY = 0.8  # of the first mode that is left out, as a logarithm
 class Pilot:
     """Each method is a collective stage."""
 
-    def __init__(self, stack: Stack, settings: Settings, team: Team) -> None:
+    def __init__(self, stack: Stack, starts: np.ndarray | None, settings: Settings, team: Team) -> None:
         assert settings.seed is not None
+        self._starts = starts
         self._run_steps = (settings.particles or math.inf) * _USUAL_ITERATIONS
         self._stack, self._space, self._team, self._seed = stack, stack.space, team, settings.seed
 
-    def outset(self, starts: np.ndarray | None) -> FactorTuning:
+    def outset(self) -> FactorTuning:
         """Walks with the plain factors, to find living rows and the pattern in which the sites order."""
-        stack, stream = self._stack, Stream(self._seed, MAX_RUNS, 0)
+        stack, starts, stream = self._stack, self._starts, Stream(self._seed, MAX_RUNS, 0)
         rows = stack.ordered_rows if starts is None else self._space.pack(starts)
         troops = max(_TROOPS, len(rows) * 5 // 4) if starts is None else max(_TROOPS, len(rows))
         origins = np.arange(troops) % len(rows)
@@ -105,11 +107,35 @@ class Pilot:
         stream = Stream(self._seed, MAX_RUNS + tuning.stage, 0)
         return walk(sampler, guide, stack.ordered_rows, walkers, length, stream, self._team)
 
+    def _lost_rows(self, walkers: np.ndarray) -> np.ndarray:
+        """The ordered rows that best follow themselves, if no walker is near them.
+
+        A draw that is not yet fitted can lose even the stable phase, if no single site gains by joining it.
+        """
+        rows = self._stack.ordered_rows
+        if self._starts is not None or not len(rows):
+            return walkers[:0]
+        digits = self._space.for_user(rows)
+        logs = np.sum(
+            [
+                np.log(abs(table[tuple(digits[:, [*new, *old]].T)]) + 1e-300)
+                for layer in self._stack.layers
+                for new, old, table in layer
+                if new or old
+            ],
+            axis=0,
+        )
+        return rows[np.isclose(logs, logs.max()) & unvisited(rows, walkers)][: _TROOPS // 4]
+
     def refit(self, tuning: FactorTuning) -> FactorTuning:
         """One round: the guide for the draw as it is, and then the draw for that guide."""
         assert tuning.variances is not None and tuning.likeness is not None
         likeness, pace, team = tuning.likeness, tuning.pace, self._team
-        sampler, trail = tuning.sampler(self._stack), self._walk(tuning)
+        walkers = tuning.start_states
+        assert walkers is not None
+        lost = self._lost_rows(walkers) if len(tuning.variances) < _FAIR_ROUNDS else walkers[:0]
+        walkers = np.r_[np.repeat(lost, LANES, axis=0), walkers[len(lost) * LANES :]]
+        sampler, trail = tuning.sampler(self._stack), self._walk(replace(tuning, start_states=walkers))
         variances = np.append(tuning.variances, trail.variance)
         tuning = _after(tuning, trail)
         rows, _ = next(last_step(sampler, trail))
@@ -120,7 +146,7 @@ class Pilot:
         else:
             draw = refit_fields(sampler, trail, likeness.fields, pace, team)
         is_fair = variances[-1] < _FAIR_VARIANCE or len(variances) >= _FAIR_ROUNDS
-        is_spent = is_fair and _STEP_COST * tuning.particle_steps > self._run_steps
+        is_spent = is_fair and not len(lost) and _STEP_COST * tuning.particle_steps > self._run_steps
         pace = 0.0 if is_spent else _next_pace(pace, variances)
         return replace(
             tuning,

@@ -7,8 +7,10 @@ import numpy as np
 from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sparse.operator import Columns, SparseOperator
 from mpimc.particles.random import Stream
-from mpimc.states.index import StateIndex
+from mpimc.states.index import StateIndex, reach
 
+STAGE_DRAWS = 2_000_000  # what one stage of the pilot may take
+_DOUBTS = 8  # times that more draws may find more states, before the space counts as open
 _DRAWS_AT_ONCE = 2**16
 _DRAW_COST = 8  # in a sparse column's entries: a sampler may do any amount of work
 
@@ -21,6 +23,23 @@ class DrawnColumns(SparseOperator):
             dimension=sampler.dimension, start=sampler.start, column=sampler.sample, max_entries=draws
         )
         self._space, self._sampler, self._stream, self._drawn = sampler._space, sampler, stream, 0
+
+    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
+        """A few draws may all stay where they are, so a space is closed only if a stage's draws all agree."""
+        states, is_whole = super()._reached(most)
+        for _ in range(_DOUBTS):
+            if not is_whole:
+                break
+            draws = max(STAGE_DRAWS // len(states), self.max_entries)
+            closer = DrawnColumns(self._sampler, draws, self._stream)
+            closer._drawn, self._drawn = self._drawn, self._drawn + draws * len(states)
+            index = StateIndex(states)
+            for rows in closer._neighbours(states):
+                index.add(rows)
+            if len(index) == len(states):
+                return states, True
+            states, is_whole = reach(index.states, self._neighbours, most)
+        return states, False
 
     def _listing_cost(self, entries: int) -> int:
         return _DRAW_COST * self.max_entries

@@ -8,13 +8,13 @@ import numpy as np
 from mpimc.checking.jumps import COLUMNS, spread
 from mpimc.deterministic.stored import continuum_space, stored_space
 from mpimc.families.sampled import checks
-from mpimc.families.sampled.columns import DrawnColumns
+from mpimc.families.sampled.columns import STAGE_DRAWS, DrawnColumns
 from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sampled.propagator import SampledPropagator
 from mpimc.families.sparse.columns import guided_table
 from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
 from mpimc.interface.budget import Budget, TooDear
-from mpimc.interface.family import Check, VectorSpace, digest
+from mpimc.interface.family import Check, VectorSpace, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
@@ -22,8 +22,8 @@ from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.settings import Settings
 from mpimc.states.lookups import CoreForm
 
-# Draws from one state: to rank it, to find where it leads, and at most. Then those of one stage in all.
-_FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS, _STAGE_DRAWS = 32, 64, 16_384, 2_000_000
+# Draws from one state: to rank it, to find where it leads, and at most.
+_FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS = 32, 64, 16_384
 _ELEMENT_WORK = 50  # in multiply-adds
 
 
@@ -40,7 +40,7 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
     def fingerprint(self) -> str:
         states = np.resize(self.operator._start_states, (256, self.space.words))
         arrivals, factors = self.operator._draw(states, 0, Stream(0, 0, 0))
-        return digest([self.space.last, arrivals, factors.astype(np.float32)])
+        return rounded_digest([self.space.last, arrivals], factors, np.float32)
 
     def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
         from mpimc.families.sparse.pilot.stages import Pilot  # it loads SciPy, which is slow
@@ -49,13 +49,13 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
         if tuning is None:
             draws = _LISTING_DRAWS
         elif tuning.core is not None and tuning.task in (Task.SOLVE_WHOLE, Task.SOLVE_STIFF, Task.SOLVE_CORE):
-            draws = int(np.clip(_STAGE_DRAWS // len(tuning.core), _FEWEST_DRAWS, _MOST_DRAWS))
+            draws = int(np.clip(STAGE_DRAWS // len(tuning.core), _FEWEST_DRAWS, _MOST_DRAWS))
         # The last run number, which no stage reaches.
         columns = DrawnColumns(
             self.operator, draws, Stream(settings.seed or 0, 2 * MAX_RUNS - 1, tuning.stage if tuning else 0)
         )
         # Signs cancel only where particles meet, so a core cannot be much larger than the population.
-        whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), _STAGE_DRAWS // _LISTING_DRAWS)
+        whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), STAGE_DRAWS // _LISTING_DRAWS)
         return team.on_root(lambda: Pilot(self, columns, settings, whole_states, exact=False).advance(tuning))
 
     def propagator(self, tuning: SearchedTuning) -> SampledPropagator:

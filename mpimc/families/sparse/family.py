@@ -15,7 +15,7 @@ from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.families.sparse.product import sparse_space
 from mpimc.families.sparse.propagator import SparsePropagator
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Check, Family, VectorSpace, digest
+from mpimc.interface.family import Check, Family, VectorSpace, digest, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
@@ -39,14 +39,12 @@ class SparseFamily(IndexedFamily[SearchedTuning], serves=SparseOperator):
         return self.operator._neighbours(states)
 
     def fingerprint(self) -> str:
-        return digest(self._telling_arrays(), f"{self.which} {self.operator.shift}")
-
-    def _telling_arrays(self) -> list[np.ndarray]:
         states = self.operator._start_states[:64]
         for _ in range(3):  # also the start's neighbours and theirs, whose columns are more typical
             batch = next(self.operator._columns(states))
             states = np.unique(np.concatenate([states, batch.rows]), axis=0)[:64]
-        return [self.space.last, batch.rows, batch.values.astype(np.complex64)]
+        label = f"{self.which} {self.operator.shift}"
+        return rounded_digest([self.space.last, batch.rows], batch.values, np.complex64, label)
 
     def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
         from mpimc.families.sparse.pilot.stages import Pilot  # it loads SciPy, which is slow
@@ -92,8 +90,9 @@ class MatrixFamily(SparseFamily, serves=MatrixOperator):
         super().__init__(operator)
         self.sector_name = Family.sector_name
 
-    def _telling_arrays(self) -> list[np.ndarray]:
-        return [self.operator._pointers, self.operator._rows, self.operator._matrix.data]
+    def fingerprint(self) -> str:
+        arrays = [self.operator._pointers, self.operator._rows, self.operator._matrix.data]
+        return digest(arrays, f"{self.which} {self.operator.shift}")
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         return stored_space(self.operator._matrix, self.symmetric, budget)

@@ -150,12 +150,13 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     if not len(coordinates.rates):  # the walk has come to rest on one state
         coordinates = with_zeros(coordinates, 1, 1.0)
     slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
-    unprobed = len(chain.parting) > MOST_PARITIES
+    # A deeper well that was not taken in may catch one walk and be lost by the next, so it stays on record.
+    in_doubt = len(chain.parting) > MOST_PARITIES or progress.well_rate <= 0
     progress = dataclasses.replace(
         progress,
         coordinates=coordinates,
         spread=progress.spread or coordinates.form.combined(slowest),
-        well_rate=0.0 if unprobed else float(min((well.least_rate for well in wells), default=np.inf)),
+        well_rate=0.0 if in_doubt else float(min((well.least_rate for well in wells), default=np.inf)),
     )
     return {"progress": progress}
 

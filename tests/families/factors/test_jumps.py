@@ -21,7 +21,7 @@ from mpimc.settings import Settings
 
 def random_tuning(family, size=0.1):
     tuning, random = (
-        Pilot(family.stack, Settings(seed=1), Team()).outset(family.starts),
+        Pilot(family.stack, family.starts, Settings(seed=1), Team()).outset(),
         np.random.default_rng(1),
     )
 

@@ -44,7 +44,7 @@ def test_the_first_eigenvalue_of_a_random_product(kind):
 
 def test_signs_that_a_rotation_removes_show_in_the_values_and_the_vectors():
     operator = KINDS["signs that a rotation removes"]()
-    states, weights = assert_finds(operator, leading(operator, 2), 1e-3).vectors
+    states, weights = assert_finds(operator, leading(operator, 2), 1e-3, particles=5000).vectors
     assert abs(np.sign(weights[:, 0]) @ (-1) ** states.sum(axis=1)) == len(states)
 
 

@@ -64,6 +64,7 @@ def _bonds(bits: int, states: np.ndarray, growths: np.ndarray) -> list[Count]:
     ]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
 def refitted(guide: Polynomial, states: np.ndarray, jumps: list[Transitions]) -> tuple[Polynomial, float]:
     """Newton's steps towards the guide under which no coordinate predicts a state's growth.
 
