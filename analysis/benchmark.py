@@ -5,11 +5,8 @@ Each round times every variant once, and a ratio is the median over rounds.
 """
 
 import json
-import os
 import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from statistics import median
 
@@ -33,18 +30,6 @@ SMALL = "run ising2d --size 8 --particles 1e3 --iterations 100 --seed 1"
 
 def nanoseconds(result: dict) -> float:
     return 1e9 * result["iteration_seconds"] / result["particle_steps"]
-
-
-def whole_process(line: str) -> tuple[float, float]:
-    """(seconds, peak bytes)"""
-    began = time.perf_counter()
-    child = subprocess.Popen(
-        common.command(line.split()), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"mpimc {line} failed")
-    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def timed_rounds(count: int, launcher: str) -> list[dict[str, dict]]:
@@ -85,11 +70,11 @@ def print_ratios(rounds: list[dict[str, dict]]) -> None:
     ):
         ratios = [nanoseconds(one[slow]) / nanoseconds(one[fast]) for one in rounds]
         common.print_row(text, f"{median(ratios):.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}")
-    peak = whole_process(f"run {PAPER} --particles 1e7 --iterations 3")[1]
+    peak = common.whole_process(f"run {PAPER} --particles 1e7 --iterations 3")[1]
     common.print_row("peak bytes a particle at 1e7, Python included", f"{peak / 1e7:.0f}", "")
-    whole_process(SMALL)  # compiles
+    common.whole_process(SMALL)  # compiles
     for text, line in (("seconds for a small run", SMALL), ("seconds for --help", "--help")):
-        seconds = [whole_process(line)[0] for _ in range(5)]
+        seconds = [common.whole_process(line)[0] for _ in range(5)]
         common.print_row(text, f"{median(seconds):.2f}", f"{min(seconds):.2f} to {max(seconds):.2f}")
 
 

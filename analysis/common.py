@@ -3,10 +3,12 @@
 import argparse
 import json
 import math
+import os
 import shlex
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -36,6 +38,16 @@ def run(
     if done.returncode:
         sys.exit(f"{done.stderr or ''}{shlex.join(words)} ended with status {done.returncode}")
     return json.loads(done.stdout)
+
+
+def whole_process(line: str) -> tuple[float, float]:
+    """(seconds, peak bytes)"""
+    began = time.perf_counter()
+    child = subprocess.Popen(command(line.split()), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"mpimc {line} failed")
+    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def timed_parser(description: str | None) -> argparse.ArgumentParser:
