@@ -18,12 +18,11 @@ PAPER = f"{MODEL} --method paper"
 VARIANTS = {
     "paper": (f"{PAPER} --particles 1e6 --iterations 60", 1),
     "paper, 2 ranks": (f"{PAPER} --particles 1e6 --iterations 60", 2),
-    "subspace": (f"{MODEL} --particles 1e6 --iterations 60", 1),
     "paper, 1e7": (f"{PAPER} --particles 1e7 --iterations 10", 1),
 }
 EFFICIENCY = {
     "paper": f"{PAPER} --particles 1e6 --iterations 500",
-    "subspace": f"{MODEL} --particles 1e5 --iterations 2300",
+    "subspace": f"{MODEL} --particles 3e4 --iterations 1000",
 }
 SMALL = "run ising2d --size 8 --particles 1e3 --iterations 100 --seed 1"
 
@@ -66,7 +65,6 @@ def print_ratios(rounds: list[dict[str, dict]]) -> None:
         ("speed of one rank over the baseline", "baseline", "paper"),
         ("speed of two ranks over one", "paper", "paper, 2 ranks"),
         ("time per particle, 1e7 over 1e6", "paper, 1e7", "paper"),
-        ("time per step, subspace over paper", "subspace", "paper"),
     ):
         ratios = [nanoseconds(one[slow]) / nanoseconds(one[fast]) for one in rounds]
         common.print_row(text, f"{median(ratios):.2f}", f"{min(ratios):.2f} to {max(ratios):.2f}")

@@ -15,7 +15,7 @@ RUNS = {
     48: f"{PAPER} --particles 5e6 --runs 20",
     60: f"{PAPER} --particles 5e6 --runs 3 --block-bits 10",
 }
-DEFAULT = "--particles 1e5 --iterations 2300"
+DEFAULT = "--particles 3e4 --iterations 700"
 # (value, error) of both eigenvalues
 PUBLISHED = {
     16: [(2.93307e6, 0.00008e6), (2.79482e6, 0.00010e6)],

@@ -9,7 +9,7 @@ import numpy as np
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Stream
 
-TILE = 8192  # rows worked on between calls from Python: they stay in the cache, and the calls are few
+TILE = 16384  # rows worked on between calls from Python: they stay in the cache, and the calls are few
 
 
 class Tests(Protocol):

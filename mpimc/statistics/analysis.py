@@ -69,11 +69,8 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
             found = estimate(series, question)
             answer = _answer(found, question)
             expected = expectations(found, answer.columns, question) if question.parts else {}
-            return replace(
-                answer,
-                findings=[*health.findings(found, answer.columns, question), *answer.findings],
-                expected=expected,
-            )
+            findings = [*health.findings(found, answer.columns, question), *answer.findings]
+            return replace(answer, findings=health.with_followers(findings), expected=expected)
     except np.linalg.LinAlgError:
         return _nothing(
             k, "the vectors collapsed onto each other, so the matrices are singular", health.PARTICLES

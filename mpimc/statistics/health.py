@@ -99,6 +99,17 @@ def contested(
     return [finding] if doubtful.any() else []
 
 
+def with_followers(findings: list[Finding]) -> list[Finding]:
+    """A value is the n-th only if those before it are levels too. One that is not may be mere noise."""
+    if not findings:
+        return []
+    doubted = np.any([finding.affected for finding in findings], axis=0)
+    followers = np.maximum.accumulate(doubted) & ~doubted
+    remedy = next(finding.remedy for finding in findings if finding.affected[doubted.argmax()])
+    misplaced = Finding(followers, "a level before it is in doubt, and so is its place", remedy)
+    return [*findings, misplaced] if followers.any() else findings
+
+
 def noise_findings(
     noise: Noise, noisy: np.ndarray, unsettled: np.ndarray | bool = False
 ) -> Iterator[Finding]:

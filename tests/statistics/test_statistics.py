@@ -148,6 +148,13 @@ def test_a_tie_between_opposite_signs_is_trusted_only_if_it_is_close(noise, reli
     assert found.values[1] > 0 and found.reliable().tolist() == [True, reliable]
 
 
+def test_a_precise_value_is_not_trusted_behind_one_that_may_be_noise():
+    Q = np.tile(np.diag([1.0, 1.2]), (640, 1, 1))
+    Q[500, 1, 1] += 20  # one rare event
+    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.1, 9.0]))))
+    assert found.errors[1] < 1e-6 < found.errors[0] and not found.reliable().any()
+
+
 def test_two_close_values_and_their_opposites_have_no_known_order():
     Q = np.diag([1, -1, 0.99999, -0.99999]) + 1e-2 * np.eye(4) * correlated((640, 4, 4), 0.0, 1)
     found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0, 0, 0, 9.0]))))
