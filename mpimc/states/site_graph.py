@@ -75,12 +75,18 @@ class SiteGraph:
     @functools.cached_property
     def symmetries(self) -> list[Relabelling]:
         """Generators of the group, which may permute the states of each site in a way of its own."""
-        return self._automorphisms(np.zeros(self.space.site_states, int))
+        return self._automorphisms()
 
     @functools.cached_property
     def site_symmetries(self) -> list[np.ndarray]:
         """Generators of the permutations that only move sites."""
-        return [each.sites for each in self._automorphisms(np.arange(self.space.site_states))]
+        return [each.sites for each in self._automorphisms(keeps_states=True)]
+
+    @functools.cached_property
+    def state_symmetries(self) -> list[np.ndarray]:
+        """Permutations of the states that are the same on every site, such as a spin flip."""
+        found = self._automorphisms(keeps_sites=True)
+        return [each.states[0] for each in found if (each.states == each.states[0]).all()]
 
     @functools.cached_property
     def site_orbits(self) -> np.ndarray:
@@ -107,7 +113,7 @@ class SiteGraph:
 
         return np.array(igraph.Graph(self.sites, self.edges).vertex_coloring_greedy("dsatur"))
 
-    def _automorphisms(self, state_colours: np.ndarray) -> list[Relabelling]:
+    def _automorphisms(self, keeps_sites: bool = False, keeps_states: bool = False) -> list[Relabelling]:
         """Those of a coloured graph with a vertex for each site, site state, role of that, and entry."""
         import igraph  # it loads matplotlib, which a run that is resumed need not wait for
 
@@ -130,10 +136,10 @@ class SiteGraph:
                 count += len(entries)
         colours = np.concatenate(
             [
-                np.zeros(sites, int),
-                1 + np.tile(state_colours, sites),
-                1 + q + np.repeat(np.arange(roles), sites * q),
-                1 + q + roles + _value_labels(np.concatenate(values)),
+                np.arange(sites) * keeps_sites,
+                sites + cells % q * keeps_states,
+                sites + q + np.repeat(np.arange(roles), sites * q),
+                sites + q + roles + _value_labels(np.concatenate(values)),
             ]
         )
         graph = igraph.Graph(count, np.unique(np.concatenate(links), axis=0))

@@ -11,6 +11,7 @@ from mpimc.families.factors.draw_kernel import Draw, Workspace
 from mpimc.families.factors.rows import SCORE_UNIT
 from mpimc.families.factors.sampler import Sampler
 from mpimc.families.factors.score_kernel import add_field_scores, add_table_scores
+from mpimc.families.factors.terms import Ties
 from mpimc.families.factors.trail import Trail, own_part
 from mpimc.parallel.team import Team
 from mpimc.particles.lanes import LANES
@@ -23,9 +24,9 @@ _APART = 3  # how many times smaller a variance like entries' errors have about 
 _TROOPS_AT_ONCE = 4  # whose workspace stays in the cache
 
 
-def refit_fields(sampler: Sampler, trail: Trail, labels: np.ndarray, pace: float, team: Team) -> Draw:
-    """Collective. `labels` say which terms are alike."""
-    fields, walkers = sampler.draw.fields, trail.logs.shape[1]
+def refit_fields(sampler: Sampler, trail: Trail, ties: Ties, pace: float, team: Team) -> Draw:
+    """Collective."""
+    fields, walkers, labels = sampler.draw.fields, trail.logs.shape[1], ties.kinds
     scores = np.zeros(len(labels), np.int64)
     for layer, workspace, gains in replay(sampler, trail, trail.gains, team):
         add_field_scores(fields, layer, workspace, gains, scores)
@@ -45,7 +46,7 @@ def refit_fields(sampler: Sampler, trail: Trail, labels: np.ndarray, pace: float
     shared_fisher = team.sum(shared) * SCORE_UNIT + prior * np.eye(kinds)
     together = np.linalg.solve(shared_fisher, np.bincount(labels, means, kinds))[labels]
     trusted = trail.logs.size / (trail.logs.size + len(labels))  # the rest of a site's own step is noise
-    steps = together + trusted * (team.sum(own_steps) * SCORE_UNIT - together)
+    steps = ties.twins.averaged(together + trusted * (team.sum(own_steps) * SCORE_UNIT - together))
 
     owners = np.repeat(np.arange(len(fields.ends) - 1), np.diff(fields.ends))
     steps /= np.maximum(np.sqrt(np.bincount(owners, steps**2))[owners] / _LARGEST_STEP, 1)
@@ -53,9 +54,9 @@ def refit_fields(sampler: Sampler, trail: Trail, labels: np.ndarray, pace: float
     return sampler.draw._replace(fields=fields._replace(coefficients=coefficients))
 
 
-def refit_tables(sampler: Sampler, trail: Trail, labels: np.ndarray, pace: float, team: Team) -> Draw:
-    """Collective. `labels` say which entries are alike."""
-    tables = sampler.draw.tables
+def refit_tables(sampler: Sampler, trail: Trail, ties: Ties, pace: float, team: Team) -> Draw:
+    """Collective."""
+    tables, labels = sampler.draw.tables, ties.kinds
     sums, entries = np.zeros((len(labels), 2), np.int64), np.empty(LANES, np.uint32)
     for layer, workspace, gains in replay(sampler, trail, trail.gains, team):
         add_table_scores(tables, layer, sampler.space.sites, workspace, gains, entries, sums)
@@ -64,7 +65,8 @@ def refit_tables(sampler: Sampler, trail: Trail, labels: np.ndarray, pace: float
     prior = 2 * information.sum() / trail.logs.size + 1
     together = (np.bincount(labels, scores) / (np.bincount(labels, information) + prior))[labels]
     apart = (scores - information * together) / (information + _APART * prior)
-    steps = pace * share(sampler) * np.clip(together + apart, -_LARGEST_STEP / 2, _LARGEST_STEP / 2)
+    steps = np.clip(ties.twins.averaged(together + apart), -_LARGEST_STEP / 2, _LARGEST_STEP / 2)
+    steps *= pace * share(sampler)
     return sampler.draw._replace(tables=tables._replace(values=tables.values + steps.astype(np.float32)))
 
 

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from mpimc.families.factors.rows import SCORE_UNIT
 from mpimc.families.factors.sampler import Guide
+from mpimc.families.factors.terms import Ties
 from mpimc.families.factors.trail import Trail, centred, joined, own_part
 from mpimc.parallel.team import Team
 
@@ -18,21 +19,21 @@ _DEEPEST = 3.0  # in ln g; a phase that is lower holds hardly any of the first v
 
 
 def refit_guide(
-    guide: Guide, trail: Trail, sizes: np.ndarray, labels: np.ndarray, pace: float, team: Team
+    guide: Guide, trail: Trail, sizes: np.ndarray, ties: Ties, pace: float, team: Team
 ) -> tuple[Guide, Trail]:
     """Collective. A better guide, and the trail's factors under it.
 
-    `sizes` are the features' mean squares, and `labels` say which terms are alike.
+    `sizes` are the features' mean squares.
     """
     if guide.space.functions["guide"] is not None:
         guide, trail = _with_better_strength(guide, trail, pace)
     # The exact guide is tiny in a metastable phase. Draws would leave that phase at once, and lose the
     # level that lies in it. So one growth is fitted to all phases only while the guide stays about level.
     if not trail.phases.any() or _depth(guide, trail) < _DEEPEST:
-        better, change = _step(guide, trail._replace(phases=0 * trail.phases), sizes, labels, pace, team)
+        better, change = _step(guide, trail._replace(phases=0 * trail.phases), sizes, ties, pace, team)
         if not trail.phases.any() or _depth(better, trail) < _DEEPEST:
             return better, trail._replace(logs=trail.logs + change)
-    better, change = _step(guide, trail, sizes, labels, pace, team)
+    better, change = _step(guide, trail, sizes, ties, pace, team)
     return better, trail._replace(logs=trail.logs + change)
 
 
@@ -43,9 +44,10 @@ def _depth(guide: Guide, trail: Trail) -> float:
 
 
 def _step(
-    guide: Guide, trail: Trail, sizes: np.ndarray, labels: np.ndarray, pace: float, team: Team
+    guide: Guide, trail: Trail, sizes: np.ndarray, ties: Ties, pace: float, team: Team
 ) -> tuple[Guide, np.ndarray]:
     """Collective. A better guide, and what it adds to the trail's `logs`."""
+    labels, twins = ties
     own, kinds = own_part(team, trail.logs.shape[1]), labels.max() + 1
     gains, groups, lives = trail.gains[:, own], trail.groups[:, own], np.isfinite(trail.logs[:, own])
     parents, arrivals = (
@@ -54,7 +56,7 @@ def _step(
 
     def against_terms(values: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
         states = trail.parents[steps, own].reshape(-1, guide.space.words)
-        return team.sum(guide.gradient(states, values[steps].reshape(-1))) * SCORE_UNIT
+        return twins.averaged(team.sum(guide.gradient(states, values[steps].reshape(-1))) * SCORE_UNIT)
 
     def effect(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On ln g of each parent, and on each step's ln(factor)."""
@@ -67,7 +69,7 @@ def _step(
         return np.r_[np.bincount(labels, values), values]
 
     def by_term(unknowns: np.ndarray) -> np.ndarray:
-        return unknowns[labels] + unknowns[kinds:]
+        return twins.averaged(unknowns[labels] + unknowns[kinds:])
 
     pairs, information = guide.terms.pairs, against_terms(np.ones(gains.shape))
     information[: len(pairs.rows)] = (

@@ -77,7 +77,7 @@ class Pilot:
 
         means = BlockMeans(self._space, Blocks(stack.closeness), self._patterns(_living_walkers(trail)))
         tables = stack.plain_sampler.draw.tables
-        fields, guide_terms, likeness = outline_terms(means, stack.influences, tables)
+        fields, guide_terms, likeness = outline_terms(means, stack.influences, tables, self._permutations())
         tuning = FactorTuning(
             features=means.features,
             draw=Draw(tables, fields),
@@ -86,6 +86,14 @@ class Pilot:
             variances=np.empty(0),
         )
         return _after(tuning, trail)
+
+    def _permutations(self) -> list[np.ndarray]:
+        """Of the site states: the symmetries that keep the starts' counts. A user's guide may have none."""
+        if self._space.functions["guide"] is not None:
+            return []
+        starts, laws = self._starts, self._stack.laws
+        found = self._stack.graph.state_symmetries
+        return [each for each in found if starts is None or laws.agree(each[starts], starts).all()]
 
     def _patterns(self, walkers: np.ndarray) -> np.ndarray:
         """Signs under which blocks' sums vary slowly: uniform, as neighbours agree, and as is conserved."""

@@ -15,6 +15,7 @@ from mpimc.families.factors.choice_kernel import FORBIDDEN
 from mpimc.families.factors.guide_kernel import GuideTerms
 from mpimc.families.factors.outline import sites_within
 from mpimc.families.factors.rows import Sums, Tables, feature_count, indices_of, sums_of
+from mpimc.families.factors.twins import Twins, field_twins, joined_twins, pair_twins, table_twins
 
 _LEAST_INFLUENCE, _MOST_TERMS = 0.009, 64  # of a field; weaker terms cost more time than they save noise
 _WINDOW_ENTRIES = 64
@@ -22,18 +23,24 @@ _GUIDE_PARTNERS = 8  # of each block, among those of its size
 _STEPS_PER_OCTAVE = 3  # of influence or closeness, within one of which terms are alike
 
 
-class Likeness(NamedTuple):
-    """A label from 0 for each parameter, shared by like ones."""
+class Ties(NamedTuple):
+    kinds: np.ndarray  # a label from 0 for each parameter, shared by like ones
+    twins: Twins
 
-    fields: np.ndarray
-    tables: np.ndarray
-    guide: np.ndarray
+
+class Likeness(NamedTuple):
+    fields: Ties
+    tables: Ties
+    guide: Ties
 
 
 def outline_terms(
-    means: BlockMeans, influences: Sequence[np.ndarray], tables: Tables
+    means: BlockMeans, influences: Sequence[np.ndarray], tables: Tables, permutations: Sequence[np.ndarray]
 ) -> tuple[Sums, GuideTerms, Likeness]:
-    """The fields of a draw with these tables, and a guide. Every coefficient is 0."""
+    """The fields of a draw with these tables, and a guide. Every coefficient is 0.
+
+    The fits will keep both symmetric under these permutations of the site states.
+    """
     logits = np.split(tables.values, tables.firsts[1:])
     fields, windows = list(_fields(means, influences, logits)), _windows(means)
     products: list[dict[int, Hashable]] = [{} for _ in range(feature_count(means.features))]
@@ -44,12 +51,18 @@ def outline_terms(
     entries = np.tile(np.arange(len(windows.values) // len(windows.firsts)), len(windows.firsts))
     table_labels = _labels(table.tobytes() for table in logits)
     firsts = tables.firsts[np.unique(table_labels, return_index=True)[1]][table_labels]
-    likeness = Likeness(
+    kinds = (
         _labels(kind for terms in fields for kind in terms.values()),
         np.concatenate([first + np.arange(len(table)) for first, table in zip(firsts, logits, strict=True)]),
         np.r_[pair_labels, pair_labels.max() + 1 + entries],
     )
-    return sums_of(fields), GuideTerms(windows, sums_of(products)), likeness
+    field_sums, pairs = sums_of(fields), sums_of(products)
+    twins = (
+        field_twins(field_sums, means, permutations),
+        table_twins(tables, permutations, -1 if means.features.site_states == 2 else 1),
+        joined_twins([pair_twins(pairs, means, permutations), table_twins(windows, permutations)]),
+    )
+    return field_sums, GuideTerms(windows, pairs), Likeness(*map(Ties, kinds, twins))
 
 
 def _labels(kinds: Iterable[Hashable]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The guide's free parameters: which products of features it has, and which of them share a coefficient."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from mpimc.compiled import kernel
 from mpimc.families.terms.couplings import Couplings
 from mpimc.families.terms.guide import GRID, GuideForm
 from mpimc.families.terms.pieces import Piece, transitions
+from mpimc.states.signed_orbits import signed_orbits
 from mpimc.states.site_graph import Relabelling
 
 MOST_LABELS = 8  # site states that get a feature each; the slots grow as a power of it
@@ -104,7 +104,7 @@ def tied_ansatz(
     per_site = features.shape[1]
     left, right, distances = _products(couplings.distances, features, coupled)
     images = (_on_features(symmetry, features) for symmetry in symmetries)
-    orbits, signs = _signed_orbits(left, right, len(couplings.distances) * per_site, filter(None, images))
+    orbits, signs = signed_orbits(left, right, len(couplings.distances) * per_site, filter(None, images))
     left, right, distances, orbits, signs = (
         each[signs != 0] for each in (left, right, distances, orbits, signs)
     )
@@ -146,30 +146,3 @@ def _products(distances: np.ndarray, features: np.ndarray, coupled: bool) -> tup
         np.append(np.full_like(alone, -1), second * per_site + theirs),
         np.append(0.0 * alone, np.repeat(distances[first, second], per_site**2)),
     )
-
-
-def _signed_orbits(
-    left: np.ndarray, right: np.ndarray, features: int, symmetries: Iterable[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """A label for each product's orbit, and its sign in the orbit's invariant sum: 0 if there is none."""
-    from scipy import sparse
-    from scipy.sparse import csgraph
-
-    def keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.maximum(first, second) * (features + 1) + np.minimum(first, second)
-
-    count, own = len(left), keys(left, right)
-    order = np.argsort(own)
-    labels = np.arange(2 * count)  # of each product, and then of minus each
-    for images, signs in symmetries:
-        moved = keys(images[left], images[right])
-        found = order[np.searchsorted(own, moved, sorter=order) % count]
-        # A product whose image is not in the list is tied to minus itself, which removes it.
-        targets = np.where(
-            own[found] == moved, found + count * (signs[left] != signs[right]), count + np.arange(count)
-        )
-        ends = labels, labels[np.r_[targets, (targets + count) % (2 * count)]]
-        links = sparse.coo_array((np.ones(2 * count, bool), ends), (2 * count, 2 * count))
-        labels = csgraph.connected_components(links, directed=False)[1][labels]
-    plus, minus = labels.reshape(2, -1)
-    return np.minimum(plus, minus), np.sign(minus - plus)
