@@ -39,7 +39,7 @@ _USUAL_ITERATIONS = 1000  # not the run's own, so that an extended run has the b
 _NEGLIGIBLE_VARIANCE = 1e-5
 
 _MOST_POWER = 15
-_JUMP_VARIANCE = 0.2  # of a jump's weight factor, beyond which a comb is due
+_JUMP_OVERHEAD = 1.0  # Profiles show the guide, the tests and the comb to cost about one step.
 _JUMP_DECAY = 0.8  # of the first mode that is left out, as a logarithm
 
 
@@ -232,10 +232,12 @@ def _next_pace(pace: float, variances: np.ndarray) -> float:
 
 
 def _power(rates: np.ndarray, trail: Trail, tests: Tests) -> int:
-    """The most steps, an odd number, that neither spread the weights nor lose the modes or their phases."""
+    """The cheapest odd number of steps that loses neither the modes nor their phases."""
     before, after = (tests(states.reshape(trail.logs.size, -1)) for states in (trail.parents, trail.arrivals))
     step = np.linalg.lstsq(before @ before.T, before @ after.T)[0]
     turn = np.arcsin(abs(np.sin(np.angle(np.linalg.eigvals(step))))).max()
     decay = rates[-1] if len(rates) > 2 else 0.0
-    share = max(trail.variance / _JUMP_VARIANCE, decay / _JUMP_DECAY, turn, 1 / _MOST_POWER)
+    # Without a comb, p steps raise the noise by 1 + p × variance / 2, and each costs 1 + overhead / p.
+    cheapest = math.sqrt(trail.variance / (2 * _JUMP_OVERHEAD))
+    share = max(cheapest, decay / _JUMP_DECAY, turn, 1 / _MOST_POWER)
     return max(1, (int(1 / share) - 1) // 2 * 2 + 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from products_of_factors import KINDS, example, leading, random_product
+from products_of_factors import KINDS, example, ising_ring, leading, random_product, split_ring
 
 import mpimc
 from mpimc.interface.family import family_of
@@ -70,6 +70,26 @@ def fitted(operator):
 def test_the_fits_take_away_most_of_the_weights_variance(operator):
     variances = fitted(operator).variances
     assert variances[-1] < variances[0] / 15
+
+
+def asymmetry(operator, permutation):
+    """The most that permuting the site states changes the fitted ln g of a row."""
+    stack = family_of(operator).stack
+    guide = fitted(operator).fitted_guide(stack)
+    rows = np.random.default_rng(1).integers(operator.site_states, size=(200, operator.sites))
+    plain, permuted = (guide(stack.space.pack(each)) for each in (rows, np.array(permutation)[rows]))
+    return abs(plain - permuted).max() / plain.std()
+
+
+@pytest.mark.parametrize(
+    ("operator", "permutation"), [(ising_ring(40, 0.44), [1, 0]), (split_ring(), [1, 2, 0])]
+)
+def test_the_guide_favours_no_twin_phase(operator, permutation):
+    assert asymmetry(operator, permutation) < 1e-3
+
+
+def test_the_guide_follows_a_field_that_tells_the_phases_apart():
+    assert asymmetry(ising_ring(12, 0.3, field=0.1), [1, 0]) > 0.5
 
 
 def test_a_conserved_parity_is_found_and_asks_for_no_start():
