@@ -78,26 +78,10 @@ class SiteGraph:
         return self._automorphisms()
 
     @functools.cached_property
-    def site_symmetries(self) -> list[np.ndarray]:
-        """Generators of the permutations that only move sites."""
-        return [each.sites for each in self._automorphisms(keeps_states=True)]
-
-    @functools.cached_property
     def state_symmetries(self) -> list[np.ndarray]:
         """Permutations of the states that are the same on every site, such as a spin flip."""
         found = self._automorphisms(keeps_sites=True)
         return [each.states[0] for each in found if (each.states == each.states[0]).all()]
-
-    @functools.cached_property
-    def site_orbits(self) -> np.ndarray:
-        """A label from 0 for each site, which is shared by those that `site_symmetries` exchange."""
-        return _orbits(self.sites, self.site_symmetries)
-
-    @functools.cached_property
-    def pair_orbits(self) -> np.ndarray:
-        """The same for ordered pairs of sites, as a matrix."""
-        moves = ((self.sites * moved[:, None] + moved).reshape(-1) for moved in self.site_symmetries)
-        return _orbits(self.sites**2, moves).reshape(self.sites, self.sites)
 
     def ordered_layers(self) -> np.ndarray:
         """Layers that are uniform on each colour of a few colourings. Most ordered phases are near one."""
@@ -113,7 +97,7 @@ class SiteGraph:
 
         return np.array(igraph.Graph(self.sites, self.edges).vertex_coloring_greedy("dsatur"))
 
-    def _automorphisms(self, keeps_sites: bool = False, keeps_states: bool = False) -> list[Relabelling]:
+    def _automorphisms(self, keeps_sites: bool = False) -> list[Relabelling]:
         """Those of a coloured graph with a vertex for each site, site state, role of that, and entry."""
         import igraph  # it loads matplotlib, which a run that is resumed need not wait for
 
@@ -137,9 +121,9 @@ class SiteGraph:
         colours = np.concatenate(
             [
                 np.arange(sites) * keeps_sites,
-                sites + cells % q * keeps_states,
-                sites + q + np.repeat(np.arange(roles), sites * q),
-                sites + q + roles + _value_labels(np.concatenate(values)),
+                np.full(len(cells), sites),
+                sites + 1 + np.repeat(np.arange(roles), sites * q),
+                sites + 1 + roles + _value_labels(np.concatenate(values)),
             ]
         )
         graph = igraph.Graph(count, np.unique(np.concatenate(links), axis=0))
@@ -155,13 +139,3 @@ def _value_labels(values: np.ndarray) -> np.ndarray:
     distinct, places = np.unique(values, return_inverse=True)
     steps = abs(np.diff(distinct, prepend=distinct[:1])) > 10.0**-_SAME_DIGITS * abs(distinct)
     return np.cumsum(steps)[places]
-
-
-def _orbits(count: int, permutations: Iterable[np.ndarray]) -> np.ndarray:
-    labels = np.arange(count)
-    for permutation in permutations:
-        links = sparse.coo_array(
-            (np.ones(count, bool), (labels, labels[permutation])), (labels.max() + 1,) * 2
-        )
-        labels = csgraph.connected_components(links, directed=False)[1][labels]
-    return labels

@@ -60,10 +60,8 @@ def test_it_finds_the_whole_group_and_each_generator_commutes_with_the_operator(
         assert np.allclose(matrix[np.ix_(images, images)], matrix)
 
 
-def test_orbits_and_distances_of_an_open_chain_beside_a_lone_site():
+def test_distances_of_an_open_chain_beside_a_lone_site():
     graph = graph_of(ising(list(itertools.pairwise(range(4))), 5), 5)
-    assert graph.site_orbits.tolist() == [0, 1, 1, 0, 2]
-    assert graph.pair_orbits[0, 1] == graph.pair_orbits[3, 2] != graph.pair_orbits[1, 0]
     assert graph.distances[0].tolist() == [0, 1, 2, 3, FAR]
 
 
