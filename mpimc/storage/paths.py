@@ -41,7 +41,10 @@ class Paths(NamedTuple):
         if not path.parent.is_dir():
             raise InputError(f"cannot write {name}: there is no folder {path.parent}")
         if path.exists() and mode == "create":
-            raise InputError(f"{name} exists; continue it with --resume, or replace it with --overwrite")
+            raise InputError(
+                f"{name} exists; continue it with --resume, or replace it with --overwrite"
+                " (in Python, mpimc.resume or overwrite=True)"
+            )
         if os.path.lexists(folder) and not folder.is_dir():
             raise InputError(f"{folder} is in the way: mpimc needs that name for a folder of checkpoints")
         for existing in filter(Path.exists, (path, folder)):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 
 from mpimc.cli import tables
 from mpimc.cli.plots.style import ALARM, GUIDE, POINTS, SHADE, colour_of, entitle, with_deviation
@@ -94,6 +94,7 @@ def draw_bias(axes: Axes, result: Result, diagnostics: Diagnostics, n: int) -> N
     """In units of the reported error, which is what a bias has to be small against."""
     unit = result.relative_errors[n]
     axes.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
+    axes.xaxis.set_major_locator(SymmetricalLogLocator(base=4, linthresh=1))  # or long lags' labels overlap
     axes.xaxis.set_major_formatter("{x:g}")
     if _is_noiseless(result, diagnostics, n):
         return _leave_empty(axes, "no noise, so no bias")
