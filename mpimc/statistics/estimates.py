@@ -57,6 +57,7 @@ class Estimates:
     reweighted: Reweighted
     pencil: Pencil  # that which sets the order of all others
     few_ancestors: bool = False
+    unvisited: bool = False  # the particles hardly go where some level lies, so even fresh seeds are faint
     independent_runs: bool = False  # errors come from the scatter of the runs alone
 
     @property
@@ -233,6 +234,7 @@ def _at_lag(
         leftovers=leftovers,
         reweighted=reweighted,
         pencil=leading.pencil,
+        unvisited=bool(ages[0] == 0 and np.all([levels.faint for levels in by_age], axis=0).any()),
     )
 
 

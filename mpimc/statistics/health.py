@@ -19,6 +19,7 @@ MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few 
 MOST_COMPLEX_ROOTS = 0.01
 _MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
 _TIE = 0.005  # of λ1; levels are typically fifty times further apart
+_TIE_OF_ANY_PHASE = 5e-5  # but complex ones crowd along a circle, where chance ties are common
 _SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
 
@@ -66,6 +67,11 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
             "a level that the pilot saw has lost its signal in the run",
             PARTICLES,
         ),
+        Finding(
+            noisy & found.unvisited,
+            "the particles hardly visit the states where a slow level lies",
+            PARTICLES,
+        ),
         *(
             Finding(levels >= doubt.level, doubt.cause, doubt.remedy)
             for doubt in question.tuning.doubts or ()
@@ -79,18 +85,22 @@ def contested(
 ) -> list[Finding]:
     """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order.
 
-    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it. But no such
-    symmetry says whether two nearly equal values both come before their opposites, or alternate with them.
+    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it. The usual ones
+    give opposite values, or a cycle through the first. But no such symmetry says whether two nearly equal
+    values both come before their opposites, or alternate with them.
     """
     noise = SURE * np.hypot(errors[columns, None], errors)
-    apart = (
-        np.minimum(*(abs(values[columns, None] - rivals) for rivals in (values, values.conj()))) > 2 * noise
-    )
+
+    def meets(others: np.ndarray) -> np.ndarray:
+        return np.minimum(*(abs(values[columns, None] - one) for one in (others, others.conj()))) <= 2 * noise
+
     tied = abs(ranks[columns, None] - ranks) < noise
-    is_close = noise <= _TIE * abs(ranks).max()
-    has_twin = (is_close & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
+    shares = noise / abs(ranks).max()
+    is_usual = meets(-values) | (ranks.max() - ranks < noise)
+    is_close = shares <= np.where(is_usual, _TIE, _TIE_OF_ANY_PHASE)
+    has_twin = ((shares <= _TIE) & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
     follows = np.tril(tied[:, columns], -1).any(axis=1)
-    doubtful = apart & tied & (~is_close | (has_twin & follows)[:, None])
+    doubtful = ~meets(values) & tied & (~is_close | (has_twin & follows)[:, None])
     finding = Finding(
         doubtful.any(axis=1),
         "its size cannot be told from that of a value of another sign or phase",

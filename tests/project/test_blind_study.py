@@ -24,6 +24,11 @@ def test_nothing_is_wrong_and_reliable_and_most_is_reliable(study):
     assert reliable > 0.6 * sum(len(row["z"]) for row in rows)
 
 
+def test_a_well_that_the_particles_hardly_visit_puts_the_first_level_in_doubt(study):
+    row = study.trial(study.sparse.first_order, 3007, (200, 14, float("inf")), iterations=672)
+    assert row["z"][0] > study.WRONG and not row["reliable"][0]
+
+
 def test_the_summary_counts_a_confident_error(study):
     row = {"particles": study.AMPLE, "eigenpairs": 2, "z": [1.0, 7.0], "reliable": [True, True]}
     assert study.summary([row, row | {"reliable": [True, False]}]) == (2, 3, 1, pytest.approx(17**0.5), 2, 0)

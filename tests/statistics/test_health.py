@@ -1,0 +1,26 @@
+"""Which ties in size are taken for a symmetry, and which leave the order in doubt."""
+
+import numpy as np
+import pytest
+
+from mpimc.statistics.health import contested
+
+TURN = np.exp(2j * np.pi / 3)
+
+
+@pytest.mark.parametrize(
+    ("values", "error", "is_doubted"),
+    [
+        ([1, 0.3, -0.3], 5e-4, False),
+        ([1, 0.3, -0.3], 5e-3, True),
+        ([1, TURN, TURN**2], 5e-4, False),
+        ([1, 0.3 * TURN, 0.3 * TURN**2], 5e-4, False),
+        ([1, 0.3 * TURN, 0.3 * TURN**2, -0.301], 5e-4, True),
+        ([1, 0.3 * TURN, 0.3 * TURN**2, -0.29], 5e-4, False),
+        ([1, 0.3, 0.3 * TURN, 0.3 * TURN**2], 1e-9, False),
+    ],
+)
+def test_a_tie_is_trusted_only_where_chance_would_hardly_give_it(values, error, is_doubted):
+    values = np.array(values, complex)
+    findings = contested(values, abs(values), np.full(len(values), error), np.arange(2))
+    assert [finding.affected.tolist() for finding in findings] == [[False, True]] * is_doubted
