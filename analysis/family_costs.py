@@ -37,7 +37,7 @@ def two_rank_efficiency(line: str, launcher: str) -> float:
 
 
 def bytes_a_particle(line: str) -> float:
-    few, many = (common.whole_process(f"run {line} --particles {n} --iterations 4")[1] for n in (FEW, MANY))
+    few, many = (common.whole_process(f"run {line} --particles {n} --iterations 2")[1] for n in (FEW, MANY))
     return (many - few) / (MANY - FEW)
 
 

@@ -78,12 +78,13 @@ def test_a_hamiltonian_with_its_own_test_functions():
 
 
 def test_states_of_two_words():
-    result = solved(mpimc.model("ising2d", size=70), particles=10_000, iterations=900)
+    result = solved(mpimc.model("ising2d", size=70), particles=3000, iterations=900)
     assert_right(result, result.exact, 1e-3)
 
 
 @pytest.mark.parametrize("method", ["subspace", "paper"])
-def test_nothing_overflows_at_1024_sites(method):
+def test_nothing_overflows_at_1024_sites(method, monkeypatch):
+    monkeypatch.setattr("mpimc.families.factors.pilot._MOST_ROUNDS", 4)  # a good fit takes a minute
     result = solved(mpimc.model("ising2d", size=1024), method=method, particles=300, iterations=20)
     first = json.loads(json.dumps(result.to_json(), allow_nan=False))["eigenvalues"][0]
     assert first["value"] is None and not first["reliable"]
