@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimc.families.factors.draw_kernel import Draw, Workspace
-from mpimc.families.factors.rows import SCORE_UNIT
+from mpimc.families.factors.rows import SCORE_UNIT, owners_of
 from mpimc.families.factors.sampler import Sampler
 from mpimc.families.factors.score_kernel import add_field_scores, add_table_scores
 from mpimc.families.factors.terms import Ties
@@ -48,7 +48,7 @@ def refit_fields(sampler: Sampler, trail: Trail, ties: Ties, pace: float, team: 
     trusted = trail.logs.size / (trail.logs.size + len(labels))  # the rest of a site's own step is noise
     steps = ties.twins.averaged(together + trusted * (team.sum(own_steps) * SCORE_UNIT - together))
 
-    owners = np.repeat(np.arange(len(fields.ends) - 1), np.diff(fields.ends))
+    owners = owners_of(fields)
     steps /= np.maximum(np.sqrt(np.bincount(owners, steps**2))[owners] / _LARGEST_STEP, 1)
     coefficients = fields.coefficients + (pace * share(sampler) * steps).astype(np.float32)
     return sampler.draw._replace(fields=fields._replace(coefficients=coefficients))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from mpimc.families.factors.rows import SCORE_UNIT
+from mpimc.families.factors.rows import SCORE_UNIT, owners_of
 from mpimc.families.factors.sampler import Guide
 from mpimc.families.factors.terms import Ties
 from mpimc.families.factors.trail import Trail, centred, joined, own_part
@@ -72,9 +72,7 @@ def _step(
         return twins.averaged(unknowns[labels] + unknowns[kinds:])
 
     pairs, information = guide.terms.pairs, against_terms(np.ones(gains.shape))
-    information[: len(pairs.rows)] = (
-        trail.logs.size * np.repeat(sizes, np.diff(pairs.ends)) * sizes[pairs.rows // 2]
-    )
+    information[: len(pairs.rows)] = trail.logs.size * sizes[owners_of(pairs)] * sizes[pairs.rows // 2]
     halves = [against_terms(gains, slice(first, None, 2)) for first in (0, 1)]
     noise = _noise_over_signal(halves, information + _PRIOR_STEPS, labels)
     ridge = _PRIOR_STEPS + np.r_[np.zeros(kinds), noise * information]

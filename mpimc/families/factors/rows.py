@@ -67,6 +67,11 @@ def feature_count(features: Features) -> int:
     return sites * (1 + q * (q > 2)) + 1 + len(features.operands)
 
 
+def owners_of(sums: Sums) -> np.ndarray:
+    """The sum that each term belongs to."""
+    return np.repeat(np.arange(len(sums.ends) - 1), np.diff(sums.ends))
+
+
 def sums_of(rows: Sequence[Iterable[int]], coefficients: Sequence[Iterable[float]] | None = None) -> Sums:
     listed = [list(terms) for terms in rows]
     flat = np.array([row for terms in listed for row in terms], np.uint32)

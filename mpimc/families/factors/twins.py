@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.factors.blocks import BlockMeans
-from mpimc.families.factors.rows import Sums, Tables, feature_count
+from mpimc.families.factors.rows import Sums, Tables, feature_count, owners_of
 from mpimc.states.signed_orbits import signed_orbits
 
 
@@ -46,11 +46,11 @@ def field_twins(fields: Sums, means: BlockMeans, permutations: Sequence[np.ndarr
             np.r_[np.repeat(signs, 2), np.full(len(logits), -1 if q == 2 else 1)],
         )
 
-    return _twins(fields.rows, rows + _owners(fields), [*map(moved, permutations)])
+    return _twins(fields.rows, rows + owners_of(fields), [*map(moved, permutations)])
 
 
 def pair_twins(pairs: Sums, means: BlockMeans, permutations: Sequence[np.ndarray]) -> Twins:
-    return _twins(pairs.rows // 2, _owners(pairs), [_on_features(means, each) for each in permutations])
+    return _twins(pairs.rows // 2, owners_of(pairs), [_on_features(means, each) for each in permutations])
 
 
 def table_twins(tables: Tables, permutations: Sequence[np.ndarray], sign: int = 1) -> Twins:
@@ -67,10 +67,6 @@ def table_twins(tables: Tables, permutations: Sequence[np.ndarray], sign: int = 
         return _twins(np.arange(size), np.full(size, -1), symmetries)
 
     return joined_twins([*map(of_size, np.diff(tables.firsts, append=len(tables.values)).tolist())])
-
-
-def _owners(sums: Sums) -> np.ndarray:
-    return np.repeat(np.arange(len(sums.ends) - 1), np.diff(sums.ends))
 
 
 def _on_features(means: BlockMeans, permutation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
