@@ -1,5 +1,5 @@
 import json
-import time
+import tracemalloc
 import types
 
 import numpy as np
@@ -178,12 +178,16 @@ def test_the_closed_form_is_shown_beside_the_result():
 
 
 @pytest.mark.parametrize(("name", "size"), [("ising2d", 48), ("ising2d", 4096), ("heisenberg", 60)])
-def test_what_does_not_fit_is_refused_at_once(name, size):
+def test_what_does_not_fit_is_refused_before_any_state_is_listed(name, size):
     operator = mpimc.model(name, size=size)
-    began = time.process_time()
-    with pytest.raises(mpimc.InputError, match=r"need [\d.e+]+ (PB|bytes) of memory"):
-        mpimc.exact(operator)
-    assert time.process_time() - began < 1
+    tracemalloc.start()
+    try:
+        with pytest.raises(mpimc.InputError, match=r"need [\d.e+]+ (PB|bytes) of memory"):
+            mpimc.exact(operator)
+        _, most_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert most_bytes < 5e7
 
 
 def test_a_sector_of_unknown_size_is_refused_without_listing_it(monkeypatch):

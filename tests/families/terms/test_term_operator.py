@@ -1,7 +1,7 @@
 """Terms, however they are written, give the matrix that they stand for."""
 
+import cProfile
 import functools
-import time
 
 import numpy as np
 import pytest
@@ -239,15 +239,15 @@ def test_signs_of_site_states_make_every_hop_right(terms, keywords, curable):
         ).all()
 
 
-def test_set_up_takes_time_in_proportion_to_the_terms():
-    def seconds(reach):
-        began = time.process_time()
+def test_set_up_takes_work_in_proportion_to_the_terms():
+    def calls(reach):
         bonds = [(i, (i + step) % 1000) for i in range(1000) for step in range(1, 2 * reach, 2)]
-        operator = mpimc.TermOperator(sites=1000, terms=heisenberg(bonds))
-        assert len(operator._conserved) == 1 and family_of(operator).signs is not None
-        return time.process_time() - began
+        with cProfile.Profile() as profile:
+            operator = mpimc.TermOperator(sites=1000, terms=heisenberg(bonds))
+            assert len(operator._conserved) == 1 and family_of(operator).signs is not None
+        return sum(entry.callcount for entry in profile.getstats())
 
-    assert seconds(4) < 10 * seconds(1)
+    assert calls(8) < 5 * calls(2)  # a plain ring's equations are a special case, which needs no elimination
 
 
 @pytest.mark.parametrize(
