@@ -83,5 +83,14 @@ def chiral_clock(random, bits):
     return mpimc.FactorOperator(sites=sites, site_states=3, layers=[factors]), int(random.integers(1, 4))
 
 
-GENERATORS = [classical_glass, clean_ring, first_order_layer, hard_particles, triangular_strip]
-KEPT_ASIDE = [random_bricks, chiral_clock]
+def diluted_potts(random, bits):
+    """Three states on a random graph with a fifth of its bonds cut, in weak random fields."""
+    sites, coupling = int(bits / np.log2(3)) + 1, random.uniform(0.7, 1.4)
+    bonds = random_graph(random, sites, sites // 3)
+    factors = layer(sites, bonds, lambda: np.exp(coupling * (random.random() > 0.2) * np.eye(3)))
+    factors += [((x,), (), np.exp(random.normal(0, 0.05, 3))) for x in range(sites)]
+    return mpimc.FactorOperator(sites=sites, site_states=3, layers=[factors]), int(random.integers(1, 4))
+
+
+GENERATORS = [classical_glass, clean_ring, first_order_layer, hard_particles, triangular_strip, random_bricks]
+KEPT_ASIDE = [chiral_clock, diluted_potts]

@@ -104,5 +104,26 @@ def facilitated_flips(random, bits):
     return mpimc.TermOperator(sites=bits, terms=terms, which="highest"), int(random.integers(1, 3))
 
 
-GENERATORS = [quantum_glass, ordered_magnet, xxz_ring, magnet_sector, frustrated_exchange, tilted_exclusion]
-KEPT_ASIDE = [bosons, facilitated_flips]
+def rydberg_atoms(random, bits):
+    """Driven atoms at random places in a plane, which all repel, so that several patterns compete."""
+    places = np.array([divmod(x, 4) for x in range(bits)]) + random.normal(0, 0.1, (bits, 2))
+    blockade, detuning, excited = random.uniform(0.9, 1.4), random.uniform(0, 2), np.diag([0.0, 1])
+    terms = [((x,), X / 2 - detuning * excited) for x in range(bits)]
+    terms += [
+        ((x, y), (blockade / np.linalg.norm(places[x] - places[y])) ** 6 * np.kron(excited, excited))
+        for x in range(bits)
+        for y in range(x)
+    ]
+    return mpimc.TermOperator(sites=bits, terms=terms), int(random.integers(1, 4))
+
+
+GENERATORS = [
+    quantum_glass,
+    ordered_magnet,
+    xxz_ring,
+    magnet_sector,
+    frustrated_exchange,
+    tilted_exclusion,
+    facilitated_flips,
+]
+KEPT_ASIDE = [bosons, rydberg_atoms]

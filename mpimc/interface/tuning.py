@@ -35,6 +35,7 @@ class Tuning:
     shift: float = 0.0
     sign: float = 1.0
     power: int = 1
+    level: float = 0.0  # if not 0, μ is in proportion to this less the rate, and not to exp(-rate)
 
     guide: PolynomialForm | None = None
     tests: PolynomialForm | RangeTable | CoreForm | MixtureForm | None = None

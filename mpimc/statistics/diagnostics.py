@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimc.statistics.analysis import Analysis
-from mpimc.statistics.estimates import levels_of, mixing_lag
+from mpimc.statistics.estimates import mixing_lag
+from mpimc.statistics.levels import levels_along, levels_of
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import reblock
 from mpimc.statistics.views import Reweighted
@@ -45,12 +46,15 @@ def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None
     periods = min(found.noise_of(noise, found.memories[columns]).periods.min(), found.measured)
     lags = np.unique([0, *(2 * found.lag >> np.arange(_MOST_LAGS - 1))])
     shifts, errors = np.full((2, len(lags), len(columns)), np.nan)
+    sources = [(found.views[n], found.resolving_views[n]) for n in columns]
     for row, lag in enumerate(lags):
         reweighted = Reweighted(found.runs, found.burn_in, lag, mixing_lag(question))
-        for view in {found.views[n] for n in columns}:
-            picked = [found.views[n] == view for n in columns]
+        for view, resolving in set(sources):
+            picked = [source == (view, resolving) for source in sources]
             with contextlib.suppress(np.linalg.LinAlgError):
-                levels = levels_of(reweighted, view, question, found.pencil)
+                levels = levels_of(reweighted, resolving, question, found.pencil)
+                if view != resolving:
+                    levels = levels_along(reweighted, view, question, levels)
                 shifts[row, picked] = ((levels.values - found.values)[columns] * units).real[picked]
                 errors[row, picked] = (levels.errors[columns] * abs(units))[picked]
     return Diagnostics(

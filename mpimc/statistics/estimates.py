@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.statistics.ages import choose_age
+from mpimc.statistics.levels import ROUNDING, SURE, levels_of, memories_of, tracks_of
 from mpimc.statistics.noise import Noise, noise_of_mean
-from mpimc.statistics.pencil import Pencil, unresolved_groups
+from mpimc.statistics.pencil import Pencil
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import block_sums, burn_in_from, error_of_sum
 from mpimc.statistics.reweighting import Aligned, align, inverses, lagged, log_growths
@@ -17,26 +17,11 @@ from mpimc.statistics.series import Series
 from mpimc.statistics.views import Reweighted, View, views_of
 
 BURN_IN_RELAXATIONS = 5
-SAMPLE_RELAXATIONS = 2  # a run has at most one independent sample in so many
 LAG_MEMORIES = 4
-ROUNDING = 1e-12  # of the largest eigenvalue: the least error that is ever claimed
 CHEAP_WANDER, MOST_WANDER = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
 BOUND = 3**-0.5  # the standard deviation of what is only known to lie within ±1
-SURE = 4.0  # standard errors
 _ECHO = 5.0  # the same, for the largest of many correlations
-_FAINTEST = 0.15  # the relative noise of a vector's signal up to which its error is linear in the noise
 _MOST_DECAY = 3.0  # ln of how far a higher vector may fade while its mixings are undone
-
-
-class Levels(NamedTuple):
-    """The eigenvalues that one view gives. Arrays end in their axis."""
-
-    pencil: Pencil
-    values: np.ndarray
-    noise: np.ndarray  # for each iteration, burn-in too: its own estimate minus the mean
-    errors: np.ndarray
-    widths: np.ndarray  # of the unresolved level that each is the mean of
-    faint: np.ndarray  # whether its signal is lost
 
 
 @dataclass(frozen=True)
@@ -51,13 +36,13 @@ class Estimates:
     floor: float  # the part of it that rounding and events never seen account for
     drifts: np.ndarray  # bounds on what is left of the seeds' errors
     views: tuple[View, ...]  # the one that each comes from
+    resolving_views: tuple[View, ...]  # and the one that its eigenvectors come from
     burn_in: int
     lag: int
     leftovers: np.ndarray  # population bias that the lag may leave
     reweighted: Reweighted
     pencil: Pencil  # that which sets the order of all others
     few_ancestors: bool = False
-    unvisited: bool = False  # the particles hardly go where some level lies, so even fresh seeds are faint
     independent_runs: bool = False  # errors come from the scatter of the runs alone
 
     @property
@@ -145,32 +130,6 @@ def mixing_lag(question: Question) -> int:
     return 2 ** round(math.log2(max(wanted, 1)))
 
 
-def levels_of(reweighted: Reweighted, view: View, question: Question, like: Pencil | None) -> Levels:
-    P, Q = reweighted.matrices(view)
-    measured, basis = reweighted.measured, question.tuning.sector_basis
-    count, memory = int(measured.sum()), _memories(question, view, question.eigenpairs).max()
-    blocks = [block_sums([X[measured]], int(np.clip(count // memory, min(16, count), 256))) for X in (P, Q)]
-    pencil = Pencil.of(blocks[0].sum(axis=0), blocks[1].sum(axis=0), basis, like)
-    groups = unresolved_groups(pencil, *blocks)
-    values = pencil.values @ groups
-    widths = (abs(pencil.values[:, None] - values) * (groups > 0)).max(axis=0)
-    noise = count * (pencil.diagonals(Q) - pencil.diagonals(P) * pencil.values) @ groups
-    memories = _memories(question, view, len(values))
-    # A momentum's functions are complex, so noise gives even a real eigenvalue an imaginary part.
-    real = abs(values.imag) <= SURE * noise_of_mean(noise[measured].imag, memories).errors + ROUNDING * abs(
-        values
-    )
-    real &= (basis is not None and np.iscomplexobj(basis)) | (abs(values.imag) <= ROUNDING * abs(values))
-    values, noise = np.where(real, values.real, values), np.where(real, noise.real, noise)
-    faint = ~(error_of_sum(pencil.diagonals(blocks[0]) @ groups) < _FAINTEST * max(np.sqrt(256 / count), 1))
-    return Levels(pencil, values, noise, noise_of_mean(noise[measured], memories).errors, widths, faint)
-
-
-def _memories(question: Question, view: View, count: int) -> np.ndarray:
-    memories = np.maximum(SAMPLE_RELAXATIONS * question.relaxations, max(view.span / 2, 1))
-    return np.pad(memories, (0, count - len(memories)), "edge")
-
-
 def _at_lag(
     runs: Sequence[Aligned], question: Question, burn_in: int, lag: int, log_scale: float, unremoved: float
 ) -> Estimates:
@@ -178,34 +137,26 @@ def _at_lag(
     measured, ages = reweighted.measured, np.array([view.age for view in views])
     # The order is that of vectors which were never seeded again, or else of the least noisy ones.
     leading = levels_of(reweighted, views[-1 if ages[-1] == np.inf else 0], question, None)
-    by_age = [_or_lost(reweighted, view, question, leading) for view in views]
     count = len(leading.values)
     relaxations = np.pad(question.seed_relaxations, (0, count - question.eigenpairs), "edge")
+    tracks = tracks_of(reweighted, views, question, leading)
     choices = [
         choose_age(
             ages,
-            np.array([levels.values[n] for levels in by_age]),
-            np.array(
-                [
-                    np.inf if levels.faint[n] else np.hypot(levels.errors[n], levels.widths[n])
-                    for levels in by_age
-                ]
-            ),
-            np.array([levels.noise[measured, n] for levels in by_age]).T,
+            np.array([reading.value for reading in track]),
+            np.array([reading.uncertainty for reading in track]),
+            np.array([reading.noise[measured] for reading in track]).T,
             relaxations[n],
-            _memories(question, views[0], count)[n],
+            memories_of(question, views[0], count)[n],
         )
-        for n in range(count)
+        for n, track in enumerate(tracks)
     ]
-    chosen = [by_age[choice.place] for choice in choices]
-    values, errors, widths = (
-        np.array([getattr(levels, name)[n] for n, levels in enumerate(chosen)])
-        for name in ("values", "errors", "widths")
+    chosen = [track[choice.place] for track, choice in zip(tracks, choices, strict=True)]
+    values, errors, widths, noise = (
+        np.array([getattr(reading, name) for reading in chosen]).T
+        for name in ("value", "error", "width", "noise")
     )
-    noise = np.array([levels.noise[:, n] for n, levels in enumerate(chosen)]).T
-    memories = np.array(
-        [_memories(question, views[choice.place], count)[n] for n, choice in enumerate(choices)]
-    )
+    memories = np.array([memories_of(question, reading.view, count)[n] for n, reading in enumerate(chosen)])
     drifts = np.array([choice.drift for choice in choices])
 
     # Mixing biases a higher vector by half its variance per iteration, of which the lag takes back a part.
@@ -228,21 +179,14 @@ def _at_lag(
         spreads=spreads,
         floor=floor,
         drifts=drifts,
-        views=tuple(views[choice.place] for choice in choices),
+        views=tuple(reading.view for reading in chosen),
+        resolving_views=tuple(reading.resolving_view for reading in chosen),
         burn_in=burn_in,
         lag=lag,
         leftovers=leftovers,
         reweighted=reweighted,
         pencil=leading.pencil,
-        unvisited=bool(ages[0] == 0 and np.all([levels.faint for levels in by_age], axis=0).any()),
     )
-
-
-def _or_lost(reweighted: Reweighted, view: View, question: Question, leading: Levels) -> Levels:
-    try:
-        return levels_of(reweighted, view, question, leading.pencil)
-    except np.linalg.LinAlgError:  # a short run may have no vectors of this age
-        return leading._replace(faint=np.ones(len(leading.values), bool))
 
 
 def _leftovers(

@@ -7,7 +7,8 @@ import numpy as np
 
 from mpimc.statistics import health
 from mpimc.statistics.ages import choose_age
-from mpimc.statistics.estimates import BOUND, ROUNDING, SURE, Estimates, levels_of
+from mpimc.statistics.estimates import BOUND, Estimates
+from mpimc.statistics.levels import ROUNDING, SURE, levels_of
 from mpimc.statistics.noise import LEAST_FREEDOM, noise_of_mean
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import error_of_sum
@@ -42,7 +43,8 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
         short = health.Finding(np.ones(k, bool), "the run is too short for its probes", health.ITERATIONS)
         return {name: Expected(np.full(k, np.nan), np.full(k, np.nan), [short]) for name, _ in question.parts}
     ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
-    probed, expected, first = _probed(found, found.views[columns[-1]], ages, window, question), {}, 0
+    probed = _probed(found, found.resolving_views[columns[-1]], ages, window, question)
+    expected, first = {}, 0
     for name, parts in question.parts:
         units, own = np.array([1, 1j][:parts]), slice(first, first + parts)
         values, noise, widths = (units @ X[..., own, :][..., columns] for X in probed[:3])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.estimates import SAMPLE_RELAXATIONS, SURE, Estimates
+from mpimc.statistics.estimates import Estimates
+from mpimc.statistics.levels import SAMPLE_RELAXATIONS, SURE
 from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM, Noise
 from mpimc.statistics.paper import PaperEstimates
 from mpimc.statistics.question import Question
@@ -20,6 +21,9 @@ MOST_COMPLEX_ROOTS = 0.01
 _MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
 _TIE = 0.005  # of λ1; levels are typically fifty times further apart
 _TIE_OF_ANY_PHASE = 5e-5  # but complex ones crowd along a circle, where chance ties are common
+_WITHIN_REACH = 1 / 2  # of an error: a run four times as long, which is worth waiting for
+# Shares of the rate of the levels that are left out. The pilot feeds wells, and so understates their rates.
+_WELL_APART, _WAY_TO_THE_REST = 1 / 2, 2 / 3
 _SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
 
 
@@ -68,8 +72,8 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
             PARTICLES,
         ),
         Finding(
-            noisy & found.unvisited,
-            "the particles hardly visit the states where a slow level lies",
+            noisy & _lacks_a_well(found, question),
+            "the particles have lost the states where the pilot saw a slow level",
             PARTICLES,
         ),
         *(
@@ -83,11 +87,20 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
 def contested(
     values: np.ndarray, ranks: np.ndarray, errors: np.ndarray, columns: np.ndarray
 ) -> list[Finding]:
-    """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order.
+    """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order."""
+    doubtful = _in_doubtful_order(values, ranks, errors, columns)
+    is_near = not _in_doubtful_order(values, ranks, errors * _WITHIN_REACH, columns).any()
+    cause = "its size cannot be told from that of a value of another sign or phase"
+    return [Finding(doubtful, cause, ITERATIONS if is_near else PARTICLES)] if doubtful.any() else []
 
-    If they agree closely, that is taken for a symmetry, since chance is unlikely to give it. The usual ones
-    give opposite values, or a cycle through the first. But no such symmetry says whether two nearly equal
-    values both come before their opposites, or alternate with them.
+
+def _in_doubtful_order(
+    values: np.ndarray, ranks: np.ndarray, errors: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Sizes that agree closely are taken for a symmetry, since chance is unlikely to give that.
+
+    The usual ones give opposite values, or a cycle through the first. But no such symmetry says whether two
+    nearly equal values both come before their opposites, or alternate with them.
     """
     noise = SURE * np.hypot(errors[columns, None], errors)
 
@@ -100,13 +113,7 @@ def contested(
     is_close = shares <= np.where(is_usual, _TIE, _TIE_OF_ANY_PHASE)
     has_twin = ((shares <= _TIE) & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
     follows = np.tril(tied[:, columns], -1).any(axis=1)
-    doubtful = ~meets(values) & tied & (~is_close | (has_twin & follows)[:, None])
-    finding = Finding(
-        doubtful.any(axis=1),
-        "its size cannot be told from that of a value of another sign or phase",
-        PARTICLES,
-    )
-    return [finding] if doubtful.any() else []
+    return (~meets(values) & tied & (~is_close | (has_twin & follows)[:, None])).any(axis=1)
 
 
 def with_followers(findings: list[Finding]) -> list[Finding]:
@@ -171,6 +178,28 @@ def _first_lost(found: Estimates, question: Question) -> float:
     parts = parts if basis is None else abs(basis).T @ parts
     shares = parts[:, lost].sum(axis=1) / parts.sum(axis=1)
     return np.flatnonzero(~(shares < 1 / 2)).min(initial=len(shares))
+
+
+def _lacks_a_well(found: Estimates, question: Question) -> bool:
+    """Whether a level that the pilot saw well apart from the rest has no signal, or decays as they do.
+
+    Seeds hold only what the first vector visits. In a well that it has lost, even the first level may lie.
+    """
+    tuning = question.tuning
+    if not tuning.reseeds or tuning.rates is None or len(tuning.rates) < 3:
+        return False
+    rates, rest = (
+        question._replace(eigenpairs=len(found.values)).rates,
+        max(tuning.rates[-1], tuning.seed_rate),
+    )
+    slow = np.sort(rates[rates < _WELL_APART * rest])
+    fastest = slow + _WAY_TO_THE_REST * (rest - slow)
+    growth = np.median(abs(np.concatenate([run.steps[found.burn_in :, 0, 0] for run in found.runs])))
+    least = growth * (1 - fastest / tuning.level if tuning.level else np.exp(-fastest))
+    sizes = np.where(
+        np.isinf(found.drifts), -np.inf, found.values.real if tuning.level else abs(found.values)
+    )
+    return bool((np.sort(sizes)[::-1][: len(slow)] < least).any())
 
 
 def _spreading(found: Estimates, question: Question) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.interface.tuning import Tuning
-from mpimc.statistics.estimates import ROUNDING, Estimates, estimate, levels_of
+from mpimc.statistics.estimates import Estimates, estimate
+from mpimc.statistics.levels import ROUNDING, levels_of
 from mpimc.statistics.quadratic import eta_roots
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series

@@ -24,9 +24,11 @@ def test_nothing_is_wrong_and_reliable_and_most_is_reliable(study):
     assert reliable > 0.6 * sum(len(row["z"]) for row in rows)
 
 
-def test_a_well_that_the_particles_hardly_visit_puts_the_first_level_in_doubt(study):
-    row = study.trial(study.sparse.first_order, 3007, (200, 14, float("inf")), iterations=672)
-    assert row["z"][0] > study.WRONG and not row["reliable"][0]
+@pytest.mark.parametrize(("seed", "particles"), [(4008, 600), (4009, 2000)])
+def test_a_phase_that_a_small_population_loses_gives_no_confident_error(study, seed, particles):
+    bits = next(bits for count, bits, _ in study.POPULATIONS if count == particles)
+    row = study.trial(study.products.first_order_layer, seed, (particles, bits, float("inf")), iterations=300)
+    assert study.summary([row])[2] == 0
 
 
 def test_the_summary_counts_a_confident_error(study):

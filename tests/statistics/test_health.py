@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpimc.statistics.health import contested
+from mpimc.statistics.health import ITERATIONS, PARTICLES, contested
 
 TURN = np.exp(2j * np.pi / 3)
 
@@ -24,3 +24,10 @@ def test_a_tie_is_trusted_only_where_chance_would_hardly_give_it(values, error, 
     values = np.array(values, complex)
     findings = contested(values, abs(values), np.full(len(values), error), np.arange(2))
     assert [finding.affected.tolist() for finding in findings] == [[False, True]] * is_doubted
+
+
+@pytest.mark.parametrize(("error", "remedy"), [(2e-3, ITERATIONS), (2e-2, PARTICLES)])
+def test_a_run_goes_on_for_an_order_that_it_can_soon_settle(error, remedy):
+    values = np.array([1, 0.3, -0.29], complex)
+    (finding,) = contested(values, abs(values), np.full(3, error), np.arange(2))
+    assert finding.remedy == remedy

@@ -1,5 +1,7 @@
 """The estimators on synthetic series, whose answers are known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -11,7 +13,7 @@ from mpimc.statistics.noise import LEAST_EVENTS, noise_of_mean
 from mpimc.statistics.pencil import Pencil, unresolved_groups
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import burn_in_from
-from mpimc.statistics.series import Series
+from mpimc.statistics.series import YOUNG_SETS, Series
 
 
 def correlated(shape, memory, seed):
@@ -128,6 +130,51 @@ def test_a_doubt_of_the_pilot_spoils_its_level_and_those_after_it():
     tuning = Tuning(rates=np.array([0, 0.1, 0.2, 1]), doubts=[Doubt(1, "a level may be missing")])
     found = analyse([noisy(np.diag([1, 0.9, 0.8]))], Question(3, "magnitude", tuning))
     assert found.reliable().tolist() == [True, False, False]
+
+
+def seeded(values, noise, seed, stride=3, count=600):
+    """Perfect seeds, whose signal fades with age under a steady noise. The main vectors are noise alone."""
+    random, k = np.random.default_rng(seed), len(values)
+    ages = (np.arange(count)[:, None] - stride * np.arange(YOUNG_SETS)) % (YOUNG_SETS * stride)
+    young = np.eye(k)[:, None, 1:] * (np.array(values[1:]) ** ages[:, None, :, None])
+    main = np.tile(np.diag(np.eye(k)[0]), (count, 1, 1))
+
+    def measured(P):
+        P = P.reshape(count, k, -1) + noise * random.normal(size=P.shape).reshape(count, k, -1)
+        return P, np.array(values)[:, None] * P + noise * random.normal(size=P.shape)
+
+    (P, Q), (young_P, young_Q), window = measured(main), measured(young), 2 * YOUNG_SETS * stride
+    return dataclasses.replace(
+        series_of(Q),
+        P=P,
+        mixing=np.eye(k) / Q[:, :1, :1],
+        age=np.arange(count) % window,
+        window=np.full(count, window),
+        stride=stride,
+        young_P=young_P,
+        young_Q=young_Q,
+    )
+
+
+def question_about(values, eigenpairs, rest, **tuning):
+    rates = -np.log([*values, rest])
+    return Question(eigenpairs, "magnitude", Tuning(rates=rates, reseeds=True, **tuning), 30)
+
+
+def test_a_far_level_in_a_crowd_keeps_its_value_where_older_seeds_merge_it():
+    values = [1, 0.4, 0.385, 0.37, 0.355, 0.34, 0.325]
+    found = [analyse([seeded(values, 0.01, seed)], question_about(values, 2, 0.24)) for seed in range(30)]
+    seconds, errors = np.array([(one.values[1], one.errors[1]) * np.exp([one.log_scale]) for one in found]).T
+    assert abs((seconds - 0.4) / errors).max() < 3.5
+    assert np.median(errors.real) < 0.006 and np.mean([one.reliable().all() for one in found]) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("second", "level", "is_lost"), [(0.87, 0, False), (0.7, 0, False), (0.42, 0, True), (0.42, 1.3, True)]
+)
+def test_a_slow_level_of_the_pilot_that_decays_like_the_rest_puts_all_in_doubt(second, level, is_lost):
+    found = analyse([seeded([1, second], 1e-4, 1)], question_about([1, 0.87], 1, 0.4, level=level))
+    assert found.reliable().tolist() == [not is_lost]
 
 
 def test_an_event_that_was_never_seen_is_not_impossible():
