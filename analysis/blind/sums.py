@@ -125,5 +125,6 @@ GENERATORS = [
     frustrated_exchange,
     tilted_exclusion,
     facilitated_flips,
+    rydberg_atoms,
 ]
-KEPT_ASIDE = [bosons, rydberg_atoms]
+KEPT_ASIDE = [bosons]

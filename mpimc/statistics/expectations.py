@@ -43,7 +43,7 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
         short = health.Finding(np.ones(k, bool), "the run is too short for its probes", health.ITERATIONS)
         return {name: Expected(np.full(k, np.nan), np.full(k, np.nan), [short]) for name, _ in question.parts}
     ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
-    probed = _probed(found, found.resolving_views[columns[-1]], ages, window, question)
+    probed = _probed(found, found.views[columns[-1]], ages, window, question)
     expected, first = {}, 0
     for name, parts in question.parts:
         units, own = np.array([1, 1j][:parts]), slice(first, first + parts)

@@ -105,8 +105,7 @@ def tracks_of(
             return reading
         if (view, earlier) not in along:
             along[view, earlier] = levels_along(reweighted, view, question, younger)
-        kept = Reading.of(along[view, earlier], n, view, earlier)
-        return kept if kept.faint or kept.uncertainty <= reading.uncertainty else reading
+        return Reading.of(along[view, earlier], n, view, earlier)
 
     tracks = [[Reading.of(own[views[0]], n, views[0], views[0])] for n in range(len(leading.values))]
     for n, track in enumerate(tracks):

@@ -45,7 +45,11 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
     events = 2 * count / excess
     freedoms = np.maximum(1 / (1 / periods + 1 / events), _ROUGHEST)
-    widening = stdtrit(freedoms, _TAIL) / stdtrit(np.inf, _TAIL)
+    # A skewed series that missed its rare large terms has both a low mean and a low error. Edgeworth's first
+    # correction gives the further reach of that tail.
+    skew = abs((centred * squares).mean(axis=0)) / variances / np.sqrt(variances * count)
+    sigmas = -stdtrit(np.inf, _TAIL)
+    widening = (skew * (2 * sigmas**2 + 1) / 6 - stdtrit(freedoms, _TAIL)) / sigmas
     return Noise(sizes * np.sqrt(levels / count) * widening, periods, events)
 
 

@@ -36,6 +36,12 @@ def test_a_slow_drift_under_fast_noise_widens_the_error():
     assert z.std() < 1.25  # taking the iterations as independent gives 3
 
 
+def test_the_error_of_a_skewed_series_covers_its_low_tail():
+    series = np.random.default_rng(1).gamma(0.25, size=(300, 12_000))
+    z = (series.mean(axis=0) - 0.25) / noise_of_mean(series, 1).errors
+    assert np.count_nonzero(z < -3) < 25 and z.std() > 0.7  # 16 are expected
+
+
 def test_an_error_that_a_few_events_carry_has_few_degrees_of_freedom():
     series = correlated((2000, 2), 0.0, 1)
     series[[500, 1500], 1] += 100
@@ -167,6 +173,12 @@ def test_a_far_level_in_a_crowd_keeps_its_value_where_older_seeds_merge_it():
     seconds, errors = np.array([(one.values[1], one.errors[1]) * np.exp([one.log_scale]) for one in found]).T
     assert abs((seconds - 0.4) / errors).max() < 3.5
     assert np.median(errors.real) < 0.006 and np.mean([one.reliable().all() for one in found]) > 0.8
+
+
+def test_a_level_that_young_seeds_resolve_is_never_given_the_mean_of_its_neighbours():
+    values = [1, 0.635, 0.615, 0.615]
+    found = [analyse([seeded(values, 0.03, seed)], question_about(values, 2, 0.4)) for seed in range(30)]
+    assert all(np.count_nonzero(one.found.values == one.found.values[1]) == 1 for one in found)
 
 
 @pytest.mark.parametrize(
