@@ -30,6 +30,17 @@ Kernel = Callable[..., Any]
 
 # Kernels never allocate, so they need no reference counts; division by zero gives inf, not a branch.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# They serve closures, `with`, array expressions and literal loops, of which kernels have none.
+_NEEDLESS_PASSES = (
+    "WithLifting",
+    "InlineClosureLikes",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "NopythonRewrites",
+)
 _DIGEST_BYTES = 32
 PATIENCE_SECONDS = 60.0  # for another process's compilation of one kernel; it may be frozen, or its node dead
 _POLL_SECONDS = 0.02
@@ -159,10 +170,37 @@ class _LeanLibrary(codegen.JITCodeLibrary):
                 function.add_function_attribute("noinline")
                 function.add_function_attribute("optnone")
 
+    def _optimize_final_module(self) -> None:
+        """Without the cheap round before it, which serves only to prune reference counts."""
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _InlinedLibrary(_LeanLibrary):
+    """Its code only ever runs inside its callers, so it needs no machine code of its own."""
+
+    def _optimize_final_module(self) -> None:
+        """Each caller does that."""
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # the copy that callers get
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_specific()
+
 
 class _LeanCompiler(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Kernel) -> Any:
-        self.state.library = _LeanLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        library = _InlinedLibrary if self.state.flags.forceinline else _LeanLibrary
+        self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
@@ -184,6 +222,10 @@ class _Dispatcher(registry.CPUDispatcher):
         _note_source(function)
         chosen = {"nopython": True, **_OPTIONS, **options}
         super().__init__(function, targetoptions=chosen, pipeline_class=_LeanCompiler)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """One compilation serves every constant that a caller passes. LLVM folds them all the same."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__  # by name, like any function of a module

@@ -59,7 +59,8 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
             above = values - values.min()
             step = int(np.gcd.reduce(above)) or 1
             centres = sites * values.min() + np.arange(0.0, sites * above.max() + 1, step)
-            observables.setdefault("magnetisation", Observable(centres, self._site_total(above / step)))
+            bins = super()._site_total(above / step)  # by the test functions' kernels, to compile fewer
+            observables.setdefault("magnetisation", Observable(centres, bins))
         return observables
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
