@@ -17,8 +17,8 @@ FAMILIES = {
     "the paper's method": ("ising2d --size 48 --method paper", 100),
     "factors": ("ising3d --size 8x8", 40),
     "terms": ("heisenberg --size 6x6", 15),
-    "terms with signs": ("hubbard --size 12 --up 6 --down 6 --interaction 4", 60),
-    "sparse columns": (str(EXAMPLES / "rydberg_ring.py"), 60),
+    "terms with signs": ("hubbard --size 12 --up 6 --down 6 --interaction 4", 150),
+    "sparse columns": (str(EXAMPLES / "rydberg_ring.py"), 200),
     "a sampler": ("slab --width 60", 100),
 }
 TIMED_PARTICLES = 400_000
@@ -26,7 +26,8 @@ FEW, MANY = 2_000_000, 4_000_000  # both well above the pilot's own memory
 
 
 def loop_seconds(result: dict) -> float:
-    return sum(max(phase["seconds"]) for phase in result["profile"].values())
+    """Of the slowest rank. One rank's wait is another's work, so the phases' maxima would count it twice."""
+    return max(map(sum, zip(*(phase["seconds"] for phase in result["profile"].values()), strict=True)))
 
 
 def two_rank_efficiency(line: str, launcher: str) -> float:
@@ -53,7 +54,8 @@ def main() -> None:
         if not re.search(arguments.only, name):
             continue
         line = f"{model} --seed 1"
-        common.run(f"{line} --particles {TIMED_PARTICLES} --iterations 2", quiet=True)  # compiles
+        compiling = f"{line} --particles {TIMED_PARTICLES} --iterations 2"
+        common.run(compiling, ranks=1 if is_memory else 2, launcher=arguments.launcher, quiet=True)
         if is_memory:
             counts = (2, 2) if "paper" in model else (1, 2)
             common.print_row(name, *(f"{bytes_a_particle(f'{line} --eigenpairs {k}'):.0f}" for k in counts))

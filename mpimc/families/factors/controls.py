@@ -83,7 +83,7 @@ def _directions(sampler: Sampler, tests: Tests, trail: Trail, team: Team) -> np.
     changes /= np.maximum(changes.std(axis=1, keepdims=True), np.finfo(float).tiny)
     constants = sums_of([[2 * sampler.space.sites]] * (sampler.layers * sampler.logits))
     scores = np.zeros((len(changes), len(constants.rows)), np.int64)
-    for layer, workspace, gains in replay(sampler, trail, changes.reshape(-1, *trail.logs.shape), team):
+    for _, layer, workspace, gains in replay(sampler, trail, changes.reshape(-1, *trail.logs.shape), team):
         for own_gains, own_scores in zip(gains, scores, strict=True):
             add_field_scores(constants, layer, workspace, own_gains, own_scores)
     means = team.sum(scores).reshape(len(changes), sampler.layers, -1) * (SCORE_UNIT / trail.logs.size)

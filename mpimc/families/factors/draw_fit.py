@@ -27,26 +27,31 @@ _TROOPS_AT_ONCE = 4  # whose workspace stays in the cache
 def refit_fields(sampler: Sampler, trail: Trail, ties: Ties, pace: float, team: Team) -> Draw:
     """Collective."""
     fields, walkers, labels = sampler.draw.fields, trail.logs.shape[1], ties.kinds
-    scores = np.zeros(len(labels), np.int64)
-    for layer, workspace, gains in replay(sampler, trail, trail.gains, team):
-        add_field_scores(fields, layer, workspace, gains, scores)
-    means = team.sum(scores) * (SCORE_UNIT / trail.logs.size)
+    scores = np.zeros((2, len(labels)), np.int64)  # of the even steps, and of the odd ones
+    for step, layer, workspace, gains in replay(sampler, trail, trail.gains, team):
+        add_field_scores(fields, layer, workspace, gains, scores[step % 2])
+    halves = team.sum(scores).T * (SCORE_UNIT / trail.logs.size)
+    means = halves.sum(axis=1)
 
     kinds, prior = labels.max(initial=0) + 1, (_LEAST_PRIOR + trail.variance) / walkers
-    own_steps, shared = np.zeros(len(labels), np.int64), np.zeros((kinds, kinds), np.int64)
+    own_steps, shared = np.zeros(halves.shape, np.int64), np.zeros((kinds, kinds), np.int64)
     for layer, (rows, surprises) in enumerate(last_step(sampler, trail)):
         for n in range(team.rank, sampler.logits, team.size):
             terms = slice(*fields.ends[layer * sampler.logits + n :][:2])
             weighted = rows[fields.rows[terms]] * np.sqrt(abs(surprises[n]) - surprises[n] ** 2)
             fisher = weighted @ weighted.T / walkers + prior * np.eye(len(weighted))
-            own_steps[terms] = np.rint(np.linalg.solve(fisher, means[terms]) / SCORE_UNIT)
+            own_steps[terms] = np.rint(np.linalg.solve(fisher, halves[terms]) / SCORE_UNIT)
             np.add.at(
                 shared, np.ix_(labels[terms], labels[terms]), np.rint(fisher / SCORE_UNIT).astype(np.int64)
             )
     shared_fisher = team.sum(shared) * SCORE_UNIT + prior * np.eye(kinds)
     together = np.linalg.solve(shared_fisher, np.bincount(labels, means, kinds))[labels]
-    trusted = trail.logs.size / (trail.logs.size + len(labels))  # the rest of a site's own step is noise
-    steps = ties.twins.averaged(together + trusted * (team.sum(own_steps) * SCORE_UNIT - together))
+    own = team.sum(own_steps) * SCORE_UNIT
+    apart = own.sum(axis=1) - together
+    # James and Stein's share of what sets a site apart. The halves share that, and differ by their noise.
+    noise, whole = (np.diff(own) * np.diff(halves)).sum(), (apart * means).sum()
+    trusted = 1 - noise / whole if whole > noise else 0.0
+    steps = ties.twins.averaged(together + trusted * apart)
 
     owners = owners_of(fields)
     steps /= np.maximum(np.sqrt(np.bincount(owners, steps**2))[owners] / _LARGEST_STEP, 1)
@@ -58,7 +63,7 @@ def refit_tables(sampler: Sampler, trail: Trail, ties: Ties, pace: float, team: 
     """Collective."""
     tables, labels = sampler.draw.tables, ties.kinds
     sums, entries = np.zeros((len(labels), 2), np.int64), np.empty(LANES, np.uint32)
-    for layer, workspace, gains in replay(sampler, trail, trail.gains, team):
+    for _, layer, workspace, gains in replay(sampler, trail, trail.gains, team):
         add_table_scores(tables, layer, sampler.space.sites, workspace, gains, entries, sums)
     scores, information = team.sum(sums).T * SCORE_UNIT
     # If all entries were equally far off, and explained half of the noise, this would be the best ridge.
@@ -78,8 +83,8 @@ def share(sampler: Sampler) -> float:
 
 def replay(
     sampler: Sampler, trail: Trail, gains: np.ndarray, team: Team
-) -> Iterator[tuple[int, Workspace, np.ndarray]]:
-    """Draws this rank's steps again, a few troops at a time, for (layer, what its draw saw, their gains)."""
+) -> Iterator[tuple[int, int, Workspace, np.ndarray]]:
+    """Draws this rank's steps again, a few troops at a time, for (step, layer, what its draw saw, gains)."""
     own, whole = own_part(team, trail.logs.shape[1]), sampler.workspace(_TROOPS_AT_ONCE)
     for step in range(len(trail.logs)):
         key = trail.key(step)
@@ -89,7 +94,7 @@ def replay(
             for layer, _ in enumerate(
                 sampler.layer_by_layer(trail.parents[step, part], key, first, workspace)
             ):
-                yield layer, workspace, gains[..., step, part].astype(np.float32)
+                yield step, layer, workspace, gains[..., step, part].astype(np.float32)
 
 
 def last_step(sampler: Sampler, trail: Trail) -> Iterator[tuple[np.ndarray, np.ndarray]]:

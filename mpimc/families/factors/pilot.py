@@ -30,7 +30,7 @@ _TROOPS = 32
 _SHORTEST_WALK, _LONGEST_WALK = 8, 12
 _STEPS_PER_TERM = 12  # in a round, where the longest walk allows
 _FIELD_ROUNDS = 3  # before the tables take turns with the fields, which are fewer and matter more at first
-_PROGRESS = 0.9  # If two rounds leave more of the variance than this, the fits are down to their own noise.
+_PROGRESS = 0.95  # If two rounds leave more of the variance than this, the fits are down to their own noise.
 _LEAST_PACE = 0.25
 _MOST_ROUNDS = 40
 # A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
