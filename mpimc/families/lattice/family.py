@@ -1,5 +1,6 @@
 """A lattice operator behind the interface: a product of factors that the paper's sewing can draw too."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,6 @@ from mpimc.interface.family import Observable, digest
 from mpimc.interface.propagator import Propagator
 from mpimc.parallel.team import Team
 from mpimc.settings import Settings
-from mpimc.states.polynomials import Polynomial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,8 +50,17 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
         plan = blocks.plan(self.operator, tuning.block_bits, tuning.table_bits or 0)
         return LatticePropagator(self.operator, plan, tuning.tilts or [], self.guide(tuning))
 
-    def _site_total(self, values: np.ndarray) -> Polynomial:
-        return coordinates.total_of(self.operator, values)
+    def _site_total(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        if len(values) > 2:
+            return coordinates.total_of(self.operator, values)
+        sites, words, (off, on) = self.space.sites, self.space.words, values.astype(float)
+
+        # NumPy is fast enough here, and the polynomials' kernel would add a sixth to a first run's compiling.
+        def total(rows: np.ndarray) -> np.ndarray:
+            ones = sum(np.bitwise_count(rows[None, :, word]).astype(float) for word in range(words))
+            return sites * off + (on - off) * ones
+
+        return total
 
     def observables(self) -> dict[str, Observable]:
         observables, values, sites = super().observables(), self.operator._values, self.space.sites
@@ -59,8 +68,7 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
             above = values - values.min()
             step = int(np.gcd.reduce(above)) or 1
             centres = sites * values.min() + np.arange(0.0, sites * above.max() + 1, step)
-            bins = super()._site_total(above / step)  # by the test functions' kernels, to compile fewer
-            observables.setdefault("magnetisation", Observable(centres, bins))
+            observables.setdefault("magnetisation", Observable(centres, self._site_total(above / step)))
         return observables
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
