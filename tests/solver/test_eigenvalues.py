@@ -161,9 +161,11 @@ def test_both_phases_survive_the_pilot_deep_in_the_ordered_phase(seed):
     assert_right(result, result.exact, 1e-3)
 
 
-def test_a_stable_phase_that_no_single_site_gains_by_joining_is_found():
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_stable_phase_that_no_single_site_gains_by_joining_is_found(seed):
     operator = mpimc.model("blume-capel", size=9, coupling=2.056, crystal_field=4.003)
-    assert_right(solved(operator, particles=500, iterations=300), mpimc.exact(operator).eigenvalues, 1e-3)
+    result = solved(operator, particles=500, iterations=300, seed=seed)
+    assert_right(result, mpimc.exact(operator).eigenvalues, 1e-3)
 
 
 def test_a_target_error_is_met_without_much_waste():

@@ -94,10 +94,13 @@ def test_a_run_towards_a_target_error_ends_where_it_would_have(path):
 
 
 def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(path, monkeypatch):
-    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 50)
-    operator, aim = mpimc.model("ising2d", size=32, coupling=0.3), {"target_error": 0.1, "runs": 2, "seed": 1}
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)
+    operator, aim = (
+        mpimc.model("ising2d", size=20),
+        {"eigenpairs": 3, "target_error": 0.1, "runs": 2, "seed": 1},
+    )
     whole = mpimc.solve(operator, **aim)
-    assert whole.settings["particles"] > 50
+    assert whole.settings["particles"] > 2
 
     def stop(now):
         if now.stage == "pilot" or now.iteration in (1, now.planned):
@@ -109,7 +112,7 @@ def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(pat
     assert bits(result) == bits(whole)
 
     early = mpimc.solve(operator, output=path, overwrite=True, progress=stop_at("run", 9), **aim)
-    assert early.settings["particles"] == 50
+    assert early.settings["particles"] == 2
     launching.mpimc_json("resume", path, ranks=2)
     assert bits(mpimc.load(path)) == bits(whole)
 

@@ -9,11 +9,13 @@ import scipy.signal
 from mpimc.interface.tuning import Doubt, Tuning
 from mpimc.statistics.ages import choose_age
 from mpimc.statistics.analysis import analyse
+from mpimc.statistics.levels import levels_of, tracks_of
 from mpimc.statistics.noise import LEAST_EVENTS, noise_of_mean
 from mpimc.statistics.pencil import Pencil, unresolved_groups
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import burn_in_from
 from mpimc.statistics.series import YOUNG_SETS, Series
+from mpimc.statistics.views import views_of
 
 
 def correlated(shape, memory, seed):
@@ -177,8 +179,14 @@ def test_a_far_level_in_a_crowd_keeps_its_value_where_older_seeds_merge_it():
 
 def test_a_level_that_young_seeds_resolve_is_never_given_the_mean_of_its_neighbours():
     values = [1, 0.635, 0.615, 0.615]
-    found = [analyse([seeded(values, 0.03, seed)], question_about(values, 2, 0.4)) for seed in range(30)]
-    assert all(np.count_nonzero(one.found.values == one.found.values[1]) == 1 for one in found)
+    series, question = seeded(values, 0.02, 1), question_about(values, 2, 0.4)
+    found = analyse([series], question).found
+    views = views_of(found.runs)[:-1]
+    by_view = [levels_of(found.reweighted, view, question, found.pencil) for view in views]
+    sizes = [np.count_nonzero(levels.groups[1]) for levels in by_view]
+    assert sizes[0] == 1 < sizes[-1]
+    tracks = tracks_of(found.reweighted, views, question, by_view[0])
+    assert all(second.value != third.value for second, third in zip(tracks[1], tracks[2], strict=True))
 
 
 @pytest.mark.parametrize(

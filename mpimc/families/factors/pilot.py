@@ -153,7 +153,9 @@ class Pilot:
             draw = refit_tables(sampler, trail, likeness.tables, pace, team)
         else:
             draw = refit_fields(sampler, trail, likeness.fields, pace, team)
-        is_fair = variances[-1] < _FAIR_VARIANCE or len(variances) >= _FAIR_ROUNDS
+        # A few walkers hold a phase that was lost, so the variance does not show how well it is fitted.
+        lost_a_phase = tuning.lost_a_phase or bool(len(lost))
+        is_fair = (variances[-1] < _FAIR_VARIANCE and not lost_a_phase) or len(variances) >= _FAIR_ROUNDS
         is_spent = is_fair and not len(lost) and _STEP_COST * tuning.particle_steps > self._run_steps
         pace = 0.0 if is_spent else _next_pace(pace, variances)
         return replace(
@@ -162,6 +164,7 @@ class Pilot:
             guide_terms=guide.terms,
             guide_strength=guide.strength,
             variances=variances,
+            lost_a_phase=lost_a_phase,
             likeness=likeness if pace else None,
             pace=pace,
         )

@@ -22,6 +22,7 @@ class FactorTuning(SearchTuning):
     guide_strength: float = 0.0  # of the user's own guide
     likeness: Likeness | None = None  # while the fits go on
     variances: np.ndarray | None = None  # of a step's weight factor, before each round of fits
+    lost_a_phase: bool = False  # whether a round had to put walkers back on an ordered row
     pace: float = 1.0  # the share of each fitted change that the next round takes; 0 once the fits are done
     controls: Controls | None = None
 
