@@ -112,7 +112,7 @@ def _in_doubtful_order(
     is_usual = meets(-values) | (ranks.max() - ranks < noise)
     is_close = shares <= np.where(is_usual, _TIE, _TIE_OF_ANY_PHASE)
     has_twin = ((shares <= _TIE) & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
-    follows = np.tril(tied[:, columns], -1).any(axis=1)
+    follows = np.tril(tied @ tied.T, -1).any(axis=1)  # through a third value too, for ties are not transitive
     return (~meets(values) & tied & (~is_close | (has_twin & follows)[:, None])).any(axis=1)
 
 

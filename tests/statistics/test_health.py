@@ -26,6 +26,12 @@ def test_a_tie_is_trusted_only_where_chance_would_hardly_give_it(values, error, 
     assert [finding.affected.tolist() for finding in findings] == [[False, True]] * is_doubted
 
 
+def test_a_value_is_doubted_if_it_ties_with_the_opposite_of_one_that_it_just_fails_to_tie_with():
+    values = np.array([1, 0.9954, -0.9999, -0.9955], complex)
+    (finding,) = contested(values, abs(values), np.full(4, 8e-4), np.arange(2))
+    assert finding.affected.tolist() == [False, True]
+
+
 @pytest.mark.parametrize(("error", "remedy"), [(2e-3, ITERATIONS), (2e-2, PARTICLES)])
 def test_a_run_goes_on_for_an_order_that_it_can_soon_settle(error, remedy):
     values = np.array([1, 0.3, -0.29], complex)
