@@ -16,6 +16,8 @@ JOBS = Path(__file__).parents[1] / "jobs" / "scaling"
 # Powers of 1/L in the corrections to c and to x. Potts has an irrelevant operator of dimension 14/5.
 CORRECTIONS = {"ising2d": ([2], [2]), "potts": ([2], [0.8, 2])}
 KNOWN = {"ising2d": (1 / 2, 1 / 8), "potts": (4 / 5, 2 / 15), "ising3d": 0.2216546}  # for display only
+# The jobs' finest target. Small sizes are solved directly, but the fitted forms are not so precise.
+LEAST_ERROR = 5e-5
 CROSSING_POWER = 2.417  # 1/ν + ω in three dimensions, with ν = 0.630 and ω = 0.830
 
 
@@ -38,6 +40,7 @@ def conformal(model: str, results: list[dict], axes: list) -> None:
     )
     for smallest in (0, 1):  # the second fit shows what further corrections could change
         L, logs, log_errors, gaps, gap_errors = np.array(rows[smallest:]).T
+        log_errors, gap_errors = np.maximum([log_errors, gap_errors], LEAST_ERROR)
         for_c, for_x = ([L**-power for power in powers] for powers in CORRECTIONS[model])
         casimir, turns = math.pi / (6 * L**2), L / (2 * math.pi)
         c, c_errors, c_fit = fit([casimir, L**0, *(casimir * x for x in for_c)], logs / L, log_errors / L)
