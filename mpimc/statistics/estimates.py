@@ -20,7 +20,7 @@ BURN_IN_RELAXATIONS = 5
 LAG_MEMORIES = 4
 CHEAP_WANDER, MOST_WANDER = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
 BOUND = 3**-0.5  # the standard deviation of what is only known to lie within ±1
-_ECHO = 5.0  # the same, for the largest of many correlations
+_ECHO = 5.0  # standard errors at which the largest of many correlations is sure
 _MOST_DECAY = 3.0  # ln of how far a higher vector may fade while its mixings are undone
 
 

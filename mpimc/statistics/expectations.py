@@ -97,7 +97,7 @@ def _probed(found: Estimates, view: View, ages: np.ndarray, window: int, questio
     right = basis @ inverses(left @ sums(0)[:, 0] @ basis)
     # The mean over a degenerate level is a trace, which no choice of basis changes. But only a symmetry,
     # which gives the pilot equal rates, proves a level degenerate.
-    rates = question._replace(eigenpairs=len(level)).rates
+    rates = question.rates_of(len(level))
     accidental = [np.flatnonzero(row) for row in level if np.ptp(rates[row]) > ROUNDING]
     by_age = []
     for age in ages:

@@ -188,10 +188,8 @@ def _lacks_a_well(found: Estimates, question: Question) -> bool:
     tuning = question.tuning
     if not tuning.reseeds or tuning.rates is None or len(tuning.rates) < 3:
         return False
-    rates, rest = (
-        question._replace(eigenpairs=len(found.values)).rates,
-        max(tuning.rates[-1], tuning.seed_rate),
-    )
+    rates = question.rates_of(len(found.values))
+    rest = max(tuning.rates[-1], tuning.seed_rate)
     slow = np.sort(rates[rates < _WELL_APART * rest])
     fastest = slow + _WAY_TO_THE_REST * (rest - slow)
     growth = np.median(abs(np.concatenate([run.steps[found.burn_in :, 0, 0] for run in found.runs])))

@@ -63,8 +63,10 @@ def levels_of(reweighted: Reweighted, view: View, question: Question, like: Penc
     values, signals = pencil.values @ groups, pencil.diagonals(P)
     widths = (abs(pencil.values[:, None] - values) * (groups > 0)).max(axis=0)
     noise = (pencil.diagonals(Q) - signals * pencil.values) @ groups
-    measured = _with_errors(values, noise, signals @ groups, reweighted.measured, view, question)
-    return Levels(pencil, groups, *measured[:3], widths, measured[3])
+    values, noise, errors, faint = _with_errors(
+        values, noise, signals @ groups, reweighted.measured, view, question
+    )
+    return Levels(pencil, groups, values, noise, errors, widths, faint)
 
 
 def levels_along(reweighted: Reweighted, view: View, question: Question, younger: Levels) -> Levels:

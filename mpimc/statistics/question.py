@@ -20,10 +20,14 @@ class Question(NamedTuple):
     @property
     def rates(self) -> np.ndarray:
         """The pilot's ln|λ1 / λn| for the eigenpairs that are wanted."""
+        return self.rates_of(self.eigenpairs)
+
+    def rates_of(self, count: int) -> np.ndarray:
+        """The same for the first `count` tracked levels, which may include guards."""
         rates, basis = self.tuning.rates, self.tuning.sector_basis
         if rates is None:
-            return np.zeros(self.eigenpairs)
-        return (rates if basis is None else rates[abs(basis).argmax(axis=0)])[: self.eigenpairs]
+            return np.zeros(count)
+        return (rates if basis is None else rates[abs(basis).argmax(axis=0)])[:count]
 
     @property
     def relaxations(self) -> np.ndarray:

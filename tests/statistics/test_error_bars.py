@@ -85,5 +85,5 @@ def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch, never_di
     monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)
     ring, settings = mpimc.model("ising2d", size=32), {"eigenpairs": 3, "target_error": 0.1}
     result = mpimc.solve(ring, seed=1, **settings)
-    assert result.settings["particles"] > 2 and result.reliable.all()
+    assert result.settings["particles"] >= 16 and result.reliable.all()
     assert abs(deviations(result)).max() < 4
