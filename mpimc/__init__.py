@@ -12,17 +12,17 @@ if TYPE_CHECKING:
     from mpimc.api import exact, load, resume, solve
     from mpimc.checking.report import check
     from mpimc.errors import InputError, RunError
+    from mpimc.families.factors.lattice.operator import LatticeOperator
     from mpimc.families.factors.operator import FactorOperator
-    from mpimc.families.lattice.operator import LatticeOperator
     from mpimc.families.sampled.operator import SampledOperator
     from mpimc.families.sparse.operator import SparseOperator
-    from mpimc.families.terms.algebra import site_operator
     from mpimc.families.terms.operator import TermOperator
     from mpimc.interface.operator import Histogram
     from mpimc.models import model
     from mpimc.particles.random import uniform
     from mpimc.result import Result
-    from mpimc.states.symmetry import Symmetry
+    from mpimc.sites.symmetry import Symmetry
+    from mpimc.sites.terms.algebra import site_operator
 
 __all__ = [
     "FactorOperator",
@@ -50,19 +50,19 @@ _HOMES = {
     "FactorOperator": "families.factors.operator",
     "Histogram": "interface.operator",
     "InputError": "errors",
-    "LatticeOperator": "families.lattice.operator",
+    "LatticeOperator": "families.factors.lattice.operator",
     "Result": "result",
     "RunError": "errors",
     "SampledOperator": "families.sampled.operator",
     "SparseOperator": "families.sparse.operator",
-    "Symmetry": "states.symmetry",
+    "Symmetry": "sites.symmetry",
     "TermOperator": "families.terms.operator",
     "check": "checking.report",
     "exact": "api",
     "load": "api",
     "model": "models",
     "resume": "api",
-    "site_operator": "families.terms.algebra",
+    "site_operator": "sites.terms.algebra",
     "solve": "api",
     "uniform": "particles.random",
 }

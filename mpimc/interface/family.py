@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from mpimc.errors import InputError
+from mpimc.functions.lookups import Groupings
+from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.budget import Budget
 from mpimc.interface.operator import ClosedForm, Operator
 from mpimc.interface.propagator import Propagator, Tests
@@ -15,8 +17,6 @@ from mpimc.interface.tuning import Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
-from mpimc.states.lookups import Groupings
-from mpimc.states.polynomials import Polynomial
 from mpimc.states.space import IndexSpace
 
 Product = Callable[[np.ndarray, np.ndarray], None]  # (vectors as rows, out)

@@ -10,6 +10,8 @@ from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.states.space import MAX_WORDS, IndexSpace, StateSpace, UserFunction
 
+WHICH = ("magnitude", "lowest", "highest")
+
 
 @dataclass(frozen=True)
 class Histogram:

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from mpimc.states.lookups import CoreForm, RangeTable
-from mpimc.states.mixtures import MixtureForm
-from mpimc.states.polynomials import PolynomialForm
+from mpimc.functions.lookups import CoreForm, RangeTable
+from mpimc.functions.mixtures import MixtureForm
+from mpimc.functions.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
 
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.families.sparse.operator import WHICH
 from mpimc.interface.family import family_of
-from mpimc.interface.operator import Operator
+from mpimc.interface.operator import WHICH, Operator
 
 
 def matrix(file: str, which: str, shift: float | None) -> Operator:

@@ -8,7 +8,6 @@ import numpy as np
 
 from mpimc.compiled import inlined
 from mpimc.errors import InputError
-from mpimc.families.terms.algebra import site_operator
 from mpimc.families.terms.fillings import MOST_STARTS, fillings
 from mpimc.families.terms.operator import TermOperator
 from mpimc.interface.family import family_of
@@ -16,8 +15,9 @@ from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors
 from mpimc.models.correlations import usual_expectations
 from mpimc.models.geometry import Geometry, geometry_of
+from mpimc.sites.symmetry import Symmetry
+from mpimc.sites.terms.algebra import site_operator
 from mpimc.states.space import UserFunction
-from mpimc.states.symmetry import Symmetry
 
 _X, _ZZ = np.array([[0.0, 1.0], [1.0, 0.0]]), np.outer([1.0, -1.0], [1.0, -1.0])
 _EXCHANGE = np.array([[0, 0, 0, 0], [0, 0, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])  # SˣSˣ + SʸSʸ

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpimc.compiled import inlined
-from mpimc.families.lattice.operator import LatticeOperator
+from mpimc.families.factors.lattice.operator import LatticeOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.models.geometry import Geometry
-from mpimc.states.symmetry import Symmetry
+from mpimc.sites.symmetry import Symmetry
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.families.terms.algebra import Product, TermSum, site_operator
 from mpimc.families.terms.fillings import conserves, fillings, swapping_components
 from mpimc.families.terms.operator import TermOperator
 from mpimc.interface.family import family_of
 from mpimc.models import sectors
 from mpimc.models.geometry import Geometry, lattice
 from mpimc.models.term_files import Written, read_terms
-from mpimc.states.symmetry import Symmetry
+from mpimc.sites.symmetry import Symmetry
+from mpimc.sites.terms.algebra import Product, TermSum, site_operator
 
 
 def terms(

@@ -7,6 +7,9 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from mpimc.errors import RunError
+from mpimc.functions.lookups import RangeTable
+from mpimc.functions.mixtures import Mixture
+from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.family import Family, OwnTuning
 from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.particles.random import MAX_RUNS, Stream
@@ -15,9 +18,6 @@ from mpimc.pilot.modes import Modes, tracked_rates
 from mpimc.pilot.user_guide import refit_user_guide, user_guide
 from mpimc.pilot.walk import walk
 from mpimc.settings import Settings
-from mpimc.states.lookups import RangeTable
-from mpimc.states.mixtures import Mixture
-from mpimc.states.polynomials import Polynomial
 
 LEAST_STAGES = 5  # the guide has settled by then
 MOST_ITERATIONS, SHORTEST_STAGE, LONGEST_STAGE = 4096, 16, 512

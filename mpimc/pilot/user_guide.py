@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.propagator import Transitions
-from mpimc.states.polynomials import Polynomial
 from mpimc.states.space import StateSpace
 
 

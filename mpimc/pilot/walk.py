@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.propagator import Propagator
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.sampling.loop import Scheme, iterate, normalise, populate
-from mpimc.states.polynomials import Polynomial
 from mpimc.states.space import StateSpace
 
 SNAPSHOTS = 4

@@ -1,1 +1,1 @@
-"""Spaces of states, and functions on them. Nothing here knows an operator."""
+"""Spaces of states, and how columns and users' functions see them. Nothing here knows an operator."""

@@ -71,6 +71,7 @@ class SiteSpace(StateSpace):
 
     def __init__(self, sites: int, site_states: int, functions: Mapping[str, Any]) -> None:
         self.sites, self.site_states, self.site_bits = sites, site_states, bits_for(site_states)
+        self.sizes = np.full(sites, site_states)  # each site's own; `site_states` is the largest
         super().__init__(site_states**sites, sites * self.site_bits, functions)
 
     def from_user(self, states: np.ndarray) -> np.ndarray:

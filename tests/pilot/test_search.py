@@ -11,9 +11,9 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose
 from mpimc.pilot.search import Chain, SearchTuning, search_modes
 from mpimc.settings import Settings
-from mpimc.states.site_graph import Piece, SiteGraph
+from mpimc.sites.graph import Piece, SiteGraph
+from mpimc.sites.symmetry import sector_of
 from mpimc.states.space import SiteSpace
-from mpimc.states.symmetry import sector_of
 from mpimc.trees import from_tree, to_tree
 
 SITES = 8

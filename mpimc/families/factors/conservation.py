@@ -9,9 +9,9 @@ import numpy as np
 
 from mpimc.families.factors.sampler import Sampler
 from mpimc.families.factors.starts import varied_rows
-from mpimc.families.terms.conservation import ParityEquations, totals
-from mpimc.families.terms.pieces import sites_in
 from mpimc.particles.random import Purpose, Stream
+from mpimc.sites.conservation import ParityEquations, totals
+from mpimc.sites.terms.pieces import sites_in
 from mpimc.states.space import SiteSpace
 
 _SPARE_STEPS = 4096  # beyond the number of unknowns, so that a law does not hold by chance

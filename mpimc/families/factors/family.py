@@ -18,6 +18,7 @@ from mpimc.families.factors.sectors import SMALL_SPACE, require_symmetries, sect
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.starts import random_rows
 from mpimc.families.factors.tuning import FactorTuning
+from mpimc.functions.lookups import Groupings, Majority
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
@@ -25,8 +26,7 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.search import Chain, search_modes
 from mpimc.settings import Settings
-from mpimc.states.lookups import Groupings, Majority
-from mpimc.states.orbits import Orbits
+from mpimc.sites.orbits import Orbits
 
 
 class FactorFamily(Family[FactorTuning], serves=LayeredOperator):

@@ -9,10 +9,10 @@ import numpy as np
 from mpimc import parsing
 from mpimc.families.factors.factor import Layer
 from mpimc.families.factors.reading import checked_layers, checked_starts
-from mpimc.families.terms.expectations import expectation_tables
 from mpimc.interface.operator import Operator
+from mpimc.sites.symmetry import Symmetry, sector_of
+from mpimc.sites.terms.expectations import expectation_tables
 from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
-from mpimc.states.symmetry import Symmetry, sector_of
 
 MAX_SITE_STATES = 64
 

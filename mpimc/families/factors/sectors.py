@@ -5,18 +5,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mpimc.deterministic.sector_basis import SectorBasis, numbered
 from mpimc.errors import InputError
 from mpimc.families.factors.contraction import contracted_space, reached_from
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.symmetries import commutes_with_each
-from mpimc.families.terms.exact import SectorBasis, numbered
-from mpimc.families.terms.tables import TermTables
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Product, VectorSpace
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.symmetry import Sector
+from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import StateIndex
-from mpimc.states.orbits import Orbits
 from mpimc.states.space import SiteSpace
-from mpimc.states.symmetry import Sector
 
 SMALL_SPACE = 2**18  # rows of sites, for which a product with a whole vector takes no time
 _ROUNDING = 1e-10

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.families.factors.factor import Layer
-from mpimc.families.terms.conservation import ParityEquations
+from mpimc.sites.conservation import ParityEquations
 from mpimc.states.space import SiteSpace
 
 

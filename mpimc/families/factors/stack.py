@@ -14,7 +14,7 @@ from mpimc.families.factors.factor import Layer, is_symmetric
 from mpimc.families.factors.rows import kinds_of, sums_of
 from mpimc.families.factors.sampler import Sampler, log_product, plain_features, site_total
 from mpimc.families.factors.signs import Rotation, rotation_of
-from mpimc.states.site_graph import Piece, SiteGraph
+from mpimc.sites.graph import Piece, SiteGraph
 from mpimc.states.space import SiteSpace
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpimc.families.factors.factor import Factor, Layer
-from mpimc.states.symmetry import Sector
+from mpimc.sites.symmetry import Sector
 
 _PAIRS = 256  # of an old and a new row, on which a layer's elements are compared
 _SWEEPS = 40  # in which pairs that some factor forbids are mended

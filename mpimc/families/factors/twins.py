@@ -12,7 +12,7 @@ import numpy as np
 
 from mpimc.families.factors.blocks import BlockMeans
 from mpimc.families.factors.rows import Sums, Tables, feature_count, owners_of
-from mpimc.states.signed_orbits import signed_orbits
+from mpimc.sites.signed_orbits import signed_orbits
 
 
 class Twins(NamedTuple):

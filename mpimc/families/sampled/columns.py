@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimc.families.sampled.operator import SampledOperator
-from mpimc.families.sparse.operator import Columns, SparseOperator
+from mpimc.families.sparse.operator import SparseOperator
 from mpimc.particles.random import Stream
+from mpimc.states.columns import Columns
 from mpimc.states.index import StateIndex, reach
 
 STAGE_DRAWS = 2_000_000  # what one stage of the pilot may take

@@ -13,6 +13,7 @@ from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sampled.propagator import SampledPropagator
 from mpimc.families.sparse.columns import guided_table
 from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
+from mpimc.functions.lookups import CoreForm
 from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.family import Check, VectorSpace, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
@@ -20,7 +21,6 @@ from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.settings import Settings
-from mpimc.states.lookups import CoreForm
 
 # Draws from one state: to rank it, to find where it leads, and at most.
 _FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS = 32, 64, 16_384

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.propagator import SparsePropagator
+from mpimc.functions.lookups import CoreForm, StateTable
 from mpimc.interface.propagator import Propagator
 from mpimc.states.index import StateIndex
-from mpimc.states.lookups import CoreForm, StateTable
 
 
 def core_columns(operator: SparseOperator, core: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -14,13 +14,13 @@ from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.families.sparse.product import sparse_space
 from mpimc.families.sparse.propagator import SparsePropagator
+from mpimc.functions.lookups import CoreForm
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, VectorSpace, digest, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
 from mpimc.settings import Settings
-from mpimc.states.lookups import CoreForm
 
 _WHOLE_STATES, _WHOLE_ENTRIES = 2**17, 8_000_000
 

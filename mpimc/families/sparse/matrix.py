@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpimc.compiled import kernel
-from mpimc.families.sparse.operator import BATCH_ENTRIES, Columns, SparseOperator
+from mpimc.families.sparse.operator import SparseOperator
+from mpimc.states.columns import BATCH_ENTRIES, Columns
 
 START_STATES = 8192
 _ROUNDING = 1e-14  # relative to the largest element: the asymmetry that computing a matrix leaves in it

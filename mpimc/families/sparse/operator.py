@@ -3,29 +3,17 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numba import types
 
 from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.interface.operator import IndexedOperator, require_function
+from mpimc.interface.operator import WHICH, IndexedOperator, require_function
+from mpimc.states.columns import BATCH_ENTRIES, Columns
 from mpimc.states.index import reach
 from mpimc.states.space import UserFunction
 from mpimc.states.user_code import blaming, compile_function, compile_loop, first_invalid
-
-WHICH = ("magnitude", "lowest", "highest")
-BATCH_ENTRIES = 16_384  # a batch of columns stays in the cache
-
-
-class Columns(NamedTuple):
-    """The columns of states[first : first + len(ends)]; column n fills entries ends[n - 1] to ends[n]."""
-
-    first: int
-    ends: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
 
 
 @dataclass(kw_only=True, eq=False)

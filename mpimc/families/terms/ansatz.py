@@ -7,9 +7,9 @@ import numpy as np
 from mpimc.compiled import kernel
 from mpimc.families.terms.couplings import Couplings
 from mpimc.families.terms.guide import GRID, GuideForm
-from mpimc.families.terms.pieces import Piece, transitions
-from mpimc.states.signed_orbits import signed_orbits
-from mpimc.states.site_graph import Relabelling
+from mpimc.sites.graph import Relabelling
+from mpimc.sites.signed_orbits import signed_orbits
+from mpimc.sites.terms.pieces import Piece, transitions
 
 MOST_LABELS = 8  # site states that get a feature each; the slots grow as a power of it
 MOST_PRODUCTS = 2**16  # of two features; the pilot's time goes as their number

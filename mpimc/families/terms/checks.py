@@ -5,8 +5,8 @@ import numpy as np
 from mpimc.checking.jumps import COLUMNS, ROUNDING, spread
 from mpimc.errors import InputError
 from mpimc.families.terms.propagator import TimePropagator
-from mpimc.families.terms.tables import TermTables
 from mpimc.particles.random import Stream
+from mpimc.sites.terms.tables import TermTables
 
 _SINGLE_ROUNDING = 1e-4  # of a sum of rates
 

@@ -7,7 +7,7 @@ close to an eigenfunction, it is nearly all the noise of a reading.
 import numpy as np
 
 from mpimc.families.terms.hops import HopLayout
-from mpimc.states.site_functions import HopChanges, SiteFunctions, SiteFunctionsForm
+from mpimc.functions.site_functions import HopChanges, SiteFunctions, SiteFunctionsForm
 
 _HOP_COST, _COEFFICIENT_COST = 6.0, 0.3  # nanoseconds for each slot, and for each coefficient in each
 _MOST_SLOTS = 2**13  # each particle of a tile keeps their rates

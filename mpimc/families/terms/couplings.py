@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimc.families.terms.pieces import Piece, table_over
+from mpimc.sites.terms.pieces import Piece, table_over
 
 _WEAKER_BY = 4.0  # a bond that is so much weaker is one step longer
 _DIGITS = 6  # distances that agree to so many are equal

@@ -2,58 +2,23 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from mpimc.deterministic import compact
+from mpimc.deterministic.sector_basis import SectorBasis, multiply_by_blocks, numbered
 from mpimc.families.sparse.product import reachable
-from mpimc.families.terms.folding import FoldedSum
 from mpimc.families.terms.sparse import as_sparse
-from mpimc.families.terms.symmetries import nonempty
-from mpimc.families.terms.tables import TermTables
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Measure, VectorSpace
-from mpimc.states.index import StateIndex
-from mpimc.states.orbits import Orbits
-from mpimc.states.space import SiteSpace
+from mpimc.interface.family import VectorSpace
+from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.tables import TermTables
 
 _STATES_AT_ONCE = 2**16
 _INDEX_BYTES = 32  # for each word of each state: itself, its copy in the index, and the index's slots
 _LISTING_WORK = 100  # in multiply-adds, for each entry or state
 _MOST_STORED_ENTRIES = 2**21  # of a SciPy matrix, which lets the solver balance and invert
-
-
-class SectorBasis:
-    """`states` are the representatives that have a vector, in ascending order."""
-
-    def __init__(self, orbits: Orbits, states: np.ndarray) -> None:
-        self.orbits, self.states = orbits, nonempty(states)
-
-    def blocks(self, folded: FoldedSum, first: int = 0, half: bool = False) -> Iterator[compact.Block]:
-        """The columns from `first` on, without rows outside. `half` is a triangle and half the diagonal."""
-        index = StateIndex(self.states)
-        for offset, ends, rows, values in folded.columns(self.states[first:]):
-            places = index.add(rows, fit=True)
-            kept = (places >= 0) & (values != 0)
-            if half:
-                above = first + offset + np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0)) - places
-                kept &= above >= 0
-                values[above == 0] /= 2
-            yield compact.block_of(first + offset, np.cumsum(kept)[ends - 1], places[kept], values[kept])
-
-    def measures(self, expectations: Mapping[str, TermTables]) -> dict[str, Measure]:
-        """The product with each sum, projected on this basis."""
-
-        def measure(folded: FoldedSum, vectors: np.ndarray) -> np.ndarray:
-            out = np.empty(vectors.shape, np.result_type(vectors, folded.dtype))
-            _multiply(compact.add_product, self.blocks(folded), vectors, out)
-            return out
-
-        return {
-            name: functools.partial(measure, FoldedSum(each, self.orbits))
-            for name, each in expectations.items()
-        }
 
 
 def term_space(
@@ -78,7 +43,7 @@ def term_space(
 
     def multiply(accumulate: Callable[..., None], vectors: np.ndarray, out: np.ndarray) -> None:
         rest = basis.blocks(folded, listed, half=hermitian) if listed < dimension else ()
-        _multiply(accumulate, itertools.chain(kept, rest), vectors, out)
+        multiply_by_blocks(accumulate, itertools.chain(kept, rest), vectors, out)
 
     def describe(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states, unfolded = folded.orbits.unfold(basis.states, vectors)
@@ -98,15 +63,6 @@ def term_space(
     )
 
 
-def _multiply(
-    accumulate: Callable[..., None], blocks: Iterator[compact.Block], vectors: np.ndarray, out: np.ndarray
-) -> None:
-    out[:] = 0
-    for block in blocks:
-        for vector, image in zip(vectors, out, strict=True):
-            accumulate(*block, vector, image)
-
-
 def _representatives(
     folded: FoldedSum, starts: np.ndarray | None, known_size: int | None, budget: Budget
 ) -> np.ndarray:
@@ -123,10 +79,3 @@ def _representatives(
         least, amplitudes = orbits.fold(states)
         found.append(states[(least == states).all(axis=1) & (amplitudes != 0)])
     return np.concatenate(found)
-
-
-def numbered(space: SiteSpace, numbers: np.ndarray) -> np.ndarray:
-    """The states whose site x is digit x of these numbers."""
-    if space.site_states == 2**space.site_bits:
-        return numbers.astype(np.uint64)[:, None]
-    return space.pack(numbers[:, None] // space.site_states ** np.arange(space.sites) % space.site_states)

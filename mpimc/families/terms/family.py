@@ -7,28 +7,28 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.terms import checks
-from mpimc.families.terms.conservation import conserved_parities, totals
 from mpimc.families.terms.exact import term_space
-from mpimc.families.terms.folding import FoldedSum
 from mpimc.families.terms.hops import can_walk
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.operator import TermOperator
-from mpimc.families.terms.pieces import Piece, adjoint, merged
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
 from mpimc.families.terms.reach import Reach, is_mobile
 from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
 from mpimc.families.terms.sparse import as_sparse
-from mpimc.families.terms.symmetries import vectors_near
-from mpimc.families.terms.tables import TermTables
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest, family_of
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
+from mpimc.sites.conservation import conserved_parities, totals
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.terms.commutation import vectors_near
+from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.pieces import Piece, adjoint, merged
+from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import reach
-from mpimc.states.orbits import Orbits
 
 _CHECKED_STATES = 4096
 _RANDOM_STARTS = 64  # where there is no start; they reach each value of a few conserved parities

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.terms.operator import TermOperator
-from mpimc.families.terms.pieces import table_over
+from mpimc.sites.terms.pieces import table_over
 
 MOST_STARTS = 2**18
 

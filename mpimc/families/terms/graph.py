@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from mpimc.families.terms.pieces import Piece, table_over
-from mpimc.states import site_graph
+from mpimc.sites import graph as site_graph
+from mpimc.sites.terms.pieces import Piece, table_over
 from mpimc.states.space import SiteSpace
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.families.terms.pieces import Change, Piece, mask_of, table_over
 from mpimc.families.terms.rate_kernels import BLOCK, ENTRY, WIDTH, Hops, Scratch
-from mpimc.families.terms.tables import flattened, shared_tables
+from mpimc.sites.terms.pieces import Change, Piece, mask_of, table_over
+from mpimc.sites.terms.tables import flattened, shared_tables
 from mpimc.states.space import SiteSpace
 
 Step = tuple[tuple[int, int], ...]  # (feature, by how much a hop changes it)

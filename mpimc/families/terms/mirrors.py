@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.families.terms.symmetries import commutes
-from mpimc.families.terms.tables import TermTables
-from mpimc.states.orbits import Orbits
-from mpimc.states.symmetry import Sector, Symmetry, sector_of
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.symmetry import Sector, Symmetry, sector_of
+from mpimc.sites.terms.commutation import commutes
+from mpimc.sites.terms.tables import TermTables
 
 
 def mirror_of(tables: TermTables, sector: Sector, laws: np.ndarray) -> Orbits:

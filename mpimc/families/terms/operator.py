@@ -9,17 +9,16 @@ import numpy as np
 
 from mpimc import parsing
 from mpimc.errors import InputError
-from mpimc.families.sparse.operator import WHICH
-from mpimc.families.terms.algebra import MOST_SITE_STATES
-from mpimc.families.terms.conservation import conserved_sums
-from mpimc.families.terms.expectations import expectation_tables
-from mpimc.families.terms.reading import fermion_sites, listed, pieces_of
-from mpimc.families.terms.symmetries import require_symmetries
-from mpimc.families.terms.tables import TermTables
-from mpimc.interface.operator import Operator
-from mpimc.states.orbits import Orbits
+from mpimc.interface.operator import WHICH, Operator
+from mpimc.sites.conservation import conserved_sums
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.symmetry import Symmetry, sector_of
+from mpimc.sites.terms.algebra import MOST_SITE_STATES
+from mpimc.sites.terms.commutation import require_symmetries
+from mpimc.sites.terms.expectations import expectation_tables
+from mpimc.sites.terms.reading import fermion_sites, listed, pieces_of
+from mpimc.sites.terms.tables import TermTables
 from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
-from mpimc.states.symmetry import Symmetry, sector_of
 
 
 @dataclass(kw_only=True, eq=False)

@@ -16,16 +16,16 @@ from mpimc.families.terms.graph import graph_of
 from mpimc.families.terms.guide import GuideForm
 from mpimc.families.terms.hop_kernel import NO_FORESIGHT
 from mpimc.families.terms.hops import HopLayout
-from mpimc.families.terms.pieces import Piece
 from mpimc.families.terms.propagator import TimePropagator
 from mpimc.families.terms.troops import JUMPS, timing_for
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.search import Chain, SearchTuning, search_modes
 from mpimc.settings import Settings
-from mpimc.states.site_graph import Relabelling, SiteGraph
+from mpimc.sites.graph import Relabelling, SiteGraph
+from mpimc.sites.symmetry import Sector
+from mpimc.sites.terms.pieces import Piece
 from mpimc.states.space import SiteSpace
-from mpimc.states.symmetry import Sector
 
 # Hops for each site in a run's jump. Fewer are mostly set-up, and more save little.
 _FEWEST_HOPS, _MOST_HOPS = 0.25, 8.0

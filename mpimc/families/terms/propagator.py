@@ -10,11 +10,11 @@ from mpimc.families.terms.controls import hop_changes
 from mpimc.families.terms.guide import Guide, GuideForm
 from mpimc.families.terms.hop_kernel import PATH, SIDE_BY_SIDE, Foresight, walk_in_time
 from mpimc.families.terms.hops import HopLayout
+from mpimc.functions.site_functions import SiteFunctions
 from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
 from mpimc.sampling.arrivals import carry, tiles
-from mpimc.states.site_functions import SiteFunctions
 
 
 class Paths(NamedTuple):

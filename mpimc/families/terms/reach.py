@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from mpimc.families.terms.conservation import totals
-from mpimc.families.terms.pieces import Piece, table_over
+from mpimc.sites.conservation import totals
+from mpimc.sites.terms.pieces import Piece, table_over
 from mpimc.states.space import SiteSpace
 
 _Hops = tuple[tuple[tuple[int, ...], bytes], ...]  # (shifts, from which states of the changed sites)

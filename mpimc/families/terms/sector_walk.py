@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.families.sparse.operator import BATCH_ENTRIES, Columns
-from mpimc.families.terms.folding import Entries, FoldedSum, gathered
-from mpimc.families.terms.symmetries import commutes
-from mpimc.states.orbits import Orbits
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.terms.commutation import commutes
+from mpimc.sites.terms.folding import Entries, FoldedSum, gathered
+from mpimc.states.columns import BATCH_ENTRIES, Columns
 
 _HALF = np.sqrt(0.5)
 _ROUNDING = 1e-14  # of a value whose real part is taken

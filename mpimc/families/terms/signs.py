@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpimc.families.terms.conservation import ParityEquations, hop_equations
-from mpimc.families.terms.pieces import Piece, mask_of, merged, sites_in, table_over
+from mpimc.sites.conservation import ParityEquations, hop_equations
+from mpimc.sites.terms.pieces import Piece, mask_of, merged, sites_in, table_over
 
 
 def shortened_strings(pieces: list[Piece], parities: np.ndarray, values: np.ndarray) -> list[Piece]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimc.families.sparse.operator import Columns, SparseOperator
-from mpimc.families.terms.folding import FoldedSum
+from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.terms.sector_walk import WalkedSum
-from mpimc.families.terms.tables import TermTables
+from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.tables import TermTables
+from mpimc.states.columns import Columns
 from mpimc.states.space import IndexSpace, SiteSpace, UserFunction
 
 

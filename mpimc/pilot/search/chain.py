@@ -12,8 +12,8 @@ from mpimc.errors import RunError
 from mpimc.interface.propagator import Propagator
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
-from mpimc.states.site_graph import SiteGraph
-from mpimc.states.symmetry import Sector
+from mpimc.sites.graph import SiteGraph
+from mpimc.sites.symmetry import Sector
 
 T = TypeVar("T")
 Importance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (states, weights) -> how densely to sample each

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.functions.local_features import LocalFeatures, Support
+from mpimc.functions.site_functions import SiteFunctionsForm, padded
 from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.group import Group
 from mpimc.pilot.search.moments import Moments, levels_of, rate_of
-from mpimc.states.local_features import LocalFeatures, Support
-from mpimc.states.site_functions import SiteFunctionsForm, padded
-from mpimc.states.site_graph import Relabelling, SiteGraph
+from mpimc.sites.graph import Relabelling, SiteGraph
 
 _WIDEST_SUPPORT_BITS = 12
 _MOST_COORDINATES = 40

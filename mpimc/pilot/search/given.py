@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from mpimc.functions.local_features import LocalFeatures
+from mpimc.functions.site_functions import SiteFunctionsForm
 from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.coordinates import Coordinates
-from mpimc.states.local_features import LocalFeatures
-from mpimc.states.site_functions import SiteFunctionsForm
-from mpimc.states.site_graph import Relabelling
+from mpimc.sites.graph import Relabelling
 from mpimc.states.space import SiteSpace
 
 

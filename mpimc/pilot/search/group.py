@@ -11,8 +11,8 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.pilot.search.chain import MOST_SITE_FEATURES, Chain
-from mpimc.states.orbits import Orbits
-from mpimc.states.site_graph import Relabelling
+from mpimc.sites.graph import Relabelling
+from mpimc.sites.orbits import Orbits
 
 HALVINGS = 32  # they leave 1e-5 of the noise that is not symmetric
 _SHUFFLES = 200  # products that make the first element random

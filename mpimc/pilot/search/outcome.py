@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from mpimc.errors import RunError
+from mpimc.functions.site_functions import SiteFunctionsForm
 from mpimc.interface.tuning import Doubt
 from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.doubts import doubts_about
@@ -15,7 +16,6 @@ from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, coupli
 from mpimc.pilot.search.moments import Moments
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress
-from mpimc.states.site_functions import SiteFunctionsForm
 
 # A relaxation of so many jumps doubles the cost of a run: that of seeds, and that of the first vector alone.
 _SHORT_FOR_SEEDS, _SHORT_FOR_BURN_IN = 8.0, 100.0

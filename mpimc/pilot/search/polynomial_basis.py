@@ -9,13 +9,13 @@ import math
 import numpy as np
 from scipy import linalg, sparse
 
+from mpimc.functions.local_features import LocalFeatures
+from mpimc.functions.site_functions import Polynomials, SiteFunctionsForm, padded, unpadded
 from mpimc.pilot.modes import whitening
 from mpimc.pilot.search.coordinates import Coordinates
 from mpimc.pilot.search.given import GivenCoordinates
 from mpimc.pilot.search.group import Group
-from mpimc.states.local_features import LocalFeatures
-from mpimc.states.site_functions import Polynomials, SiteFunctionsForm, padded, unpadded
-from mpimc.states.site_graph import Relabelling
+from mpimc.sites.graph import Relabelling
 from mpimc.states.space import SiteSpace
 
 _HIGHEST_DEGREE = 7

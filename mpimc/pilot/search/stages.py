@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mpimc.functions.site_functions import SiteFunctionsForm
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.modes import whitening
@@ -22,7 +23,6 @@ from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress, SearchTuning
 from mpimc.pilot.search.wells import MOST_PARITIES, Well, wells_beside
 from mpimc.settings import Settings
-from mpimc.states.site_functions import SiteFunctionsForm
 
 OwnTuning = TypeVar("OwnTuning", bound=SearchTuning)
 Changes = dict[str, Any]  # of the tuning's fields

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from mpimc.functions.site_functions import SiteFunctionsForm
 from mpimc.interface.tuning import Tuning
 from mpimc.pilot.search.coordinates import Coordinates
-from mpimc.states.site_functions import SiteFunctionsForm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpimc.functions.local_features import LocalFeatures
 from mpimc.pilot.search.chain import BLOCK, Paths, Walk, reweighed
-from mpimc.states.local_features import LocalFeatures
 
 MOST_PARITIES = 3  # each part of the space that they make gets a probe
 _RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4, 12, 16

@@ -9,9 +9,9 @@ import scipy.sparse
 from sums_of_terms import X, Y, Z, by_columns, by_kronecker, free_fermions, heisenberg, random_terms, ring
 
 import mpimc
-from mpimc.families.terms.conservation import conserved_parities, totals
 from mpimc.families.terms.reach import is_mobile
 from mpimc.interface.family import family_of
+from mpimc.sites.conservation import conserved_parities, totals
 
 x, y, z, n, create, remove = map(mpimc.site_operator, ("x", "y", "z", "n", "c+", "c"))
 

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from mpimc.families.sparse.pilot.guide import counts_of, unlike_pairs
+from mpimc.functions.lookups import CoreForm, RangeTable
+from mpimc.functions.mixtures import Mixture, MixtureForm
+from mpimc.functions.polynomials import Count, Polynomial
 from mpimc.interface.propagator import TILE, Transitions
 from mpimc.pilot.exploration import range_basis
 from mpimc.pilot.modes import Modes, general_modes
 from mpimc.states.index import StateIndex
-from mpimc.states.lookups import CoreForm, RangeTable
-from mpimc.states.mixtures import Mixture, MixtureForm
-from mpimc.states.polynomials import Count, Polynomial
 from mpimc.states.space import StateSpace
 
 _GROUPS = 64  # of bits, each of which is one coordinate

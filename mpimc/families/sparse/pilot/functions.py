@@ -13,6 +13,7 @@ from mpimc.families.sparse.pilot.bases import Sample, plain_basis, rich_basis
 from mpimc.families.sparse.pilot.guide import first_guide, refitted
 from mpimc.families.sparse.pilot.tuning import CoreLevels, SearchedTuning
 from mpimc.families.sparse.pilot.wells import bits_of, held
+from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import Family
 from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.interface.tuning import Doubt
@@ -21,7 +22,6 @@ from mpimc.pilot.exploration import LEAST_STAGES, RANGES, Explorer, Fit, rates_f
 from mpimc.pilot.modes import Modes
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
-from mpimc.states.lookups import CoreForm
 
 _SAMPLE, _GUIDE_SAMPLE, _JUMPS = 16_384, 4096, 12  # states that are fitted to, and jumps from each
 _AS_SLOW, _AS_QUIET = 0.05, 1.5  # of the next rate and of the noise: what a cheaper basis may lose

@@ -8,11 +8,11 @@ from mpimc.deterministic.krylov import Pairs
 from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.sparse.pilot.core import Core
 from mpimc.families.sparse.pilot.tuning import SearchedTuning
+from mpimc.functions.lookups import CoreForm
+from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.tuning import Doubt
 from mpimc.pilot.modes import rates_of, real_span, tracked_rates
 from mpimc.pilot.user_guide import user_guide
-from mpimc.states.lookups import CoreForm
-from mpimc.states.polynomials import Polynomial
 from mpimc.states.space import StateSpace
 
 SPARE_PAIRS = 7  # beyond those asked for, to find a gap after them

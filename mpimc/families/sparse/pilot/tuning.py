@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.functions.lookups import CoreForm, StateTable
 from mpimc.interface.propagator import Tests
 from mpimc.interface.tuning import Tuning
-from mpimc.states.lookups import CoreForm, StateTable
 
 _TIGHT = 0.02
 

@@ -14,9 +14,9 @@ from mpimc.deterministic.stored import stored_space
 from mpimc.families.sparse.pilot import outcome
 from mpimc.families.sparse.pilot.core import Core
 from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
+from mpimc.functions.lookups import CoreForm
 from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.tuning import Doubt
-from mpimc.states.lookups import CoreForm
 
 _STAGE_WORK, _STIFF_WORK = 5e9, 2e10  # multiply-adds
 _ROUNDS, _FEWEST_STEPS = 5, 8  # each round takes twice the steps of the last

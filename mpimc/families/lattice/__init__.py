@@ -1,3 +1,0 @@
-"""Transfer matrices with the same weights on every bond."""
-
-from mpimc.families.lattice import family  # noqa: F401 (it registers itself)

@@ -1,0 +1,1 @@
+"""Functions of a state: guides and test functions. Nothing here knows an operator."""

@@ -1,0 +1,105 @@
+"""Sums of local features, as a few table look-ups: each table covers a window of about a byte of sites."""
+
+import collections
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.functions import window_kernels as kernels
+from mpimc.functions.local_features import LocalFeatures, Support
+from mpimc.particles.bits import U64
+from mpimc.states.space import SiteSpace
+
+_WINDOW_BITS = 8  # wider tables would be fewer, but leave the cache
+
+
+class Windows:
+    """The sums `weights.T @ features + offsets`."""
+
+    def __init__(self, features: LocalFeatures, weights: np.ndarray, offsets: np.ndarray) -> None:
+        self._space, self.count = features.space, len(offsets)
+        padding = -self.count % kernels.VECTOR
+        weights, self._offsets = np.pad(weights, ((0, 0), (0, padding))), np.pad(offsets, (0, padding))
+        tables, fields = [np.zeros((1, len(self._offsets)))], []
+        for sites, covered in _cover(features.supports, _WINDOW_BITS // self._space.site_bits):
+            tables.append(_table(features, weights, sites, covered))
+            fields.append(_fields(self._space, sites))
+        self.tables = np.concatenate(tables)
+        self.table_starts = np.cumsum([len(table) for table in tables])[:-1]
+        self._fields = np.array(list(itertools.chain(*fields)), U64).reshape(-1, 4)
+        self._field_ends = np.cumsum([len(each) for each in fields], dtype=np.int64)
+        self._lanes = np.empty((self._space.words, kernels.LANES), U64)
+        self._indices = np.empty((len(fields), kernels.LANES), U64)
+
+    def sums(self, rows: np.ndarray, indices: np.ndarray | None = None) -> np.ndarray:
+        """[state, sum], padded with zeros."""
+        sums = np.empty((len(rows), len(self._offsets)))
+        sums[:] = self._offsets
+        description = (self._fields, self._field_ends, self.table_starts, self.tables)
+        kernels.look_up(rows, *description, self._lanes, self._indices if indices is None else indices, sums)
+        return sums
+
+    def sums_and_indices(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Also [window, state]: the bits that each window shows."""
+        indices = np.empty((len(self.table_starts), len(rows)), U64)
+        return self.sums(rows, indices), indices
+
+    def touched_by(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each mask, the windows in which it flips bits, and those bits: (starts, windows, flips)."""
+        flips = np.zeros((len(masks), len(self.table_starts)), np.uint16)
+        windows = np.searchsorted(self._field_ends, np.arange(len(self._fields)), "right")
+        for window, (word, shift, mask, place) in zip(windows, self._fields, strict=True):
+            flips[:, window] |= ((masks[:, word] >> shift & mask) << place).astype(np.uint16)
+        moves, touched = np.nonzero(flips)
+        starts = np.searchsorted(moves, np.arange(len(masks) + 1))
+        return starts, np.ascontiguousarray(touched), flips[moves, touched].astype(np.int64)
+
+
+def _cover(supports: list[Support], most_sites: int) -> Iterator[tuple[list[int], list[int]]]:
+    """Windows of sites, each with the numbers of the supports that it is the first to hold."""
+    waiting = dict(sorted(enumerate(map(frozenset, supports)), key=lambda item: -len(item[1])))
+    at_site = collections.defaultdict(set)
+    for number, sites in waiting.items():
+        for site in sites:
+            at_site[site].add(number)
+    while waiting:
+        window: frozenset[int] = frozenset()
+        covered = []
+        while waiting:
+            # What the window lacks for each support that it meets: add what completes most for its size.
+            lacking = collections.Counter(
+                waiting[n] - window for site in sorted(window) for n in at_site[site]
+            )
+            options = lacking or {next(iter(waiting.values())): 1}
+            fitting = [sites for sites in options if not window or len(window | sites) <= most_sites]
+            if not fitting:
+                break
+            window |= max(fitting, key=lambda sites: (options[sites] / len(sites), -min(sites)))
+            for number in sorted({n for site in window for n in at_site[site] if waiting[n] <= window}):
+                covered.append(number)
+                for site in waiting.pop(number):
+                    at_site[site].remove(number)
+        yield sorted(window), covered
+
+
+def _table(features: LocalFeatures, weights: np.ndarray, sites: list[int], covered: list[int]) -> np.ndarray:
+    """A row for each index, whose lowest digit is the first site's state."""
+    bits, q = features.space.site_bits, features.space.site_states
+    indices = np.arange(2 ** (bits * len(sites)))
+    digits = {
+        site: np.minimum(indices >> bits * place & 2**bits - 1, q - 1) for place, site in enumerate(sites)
+    }
+    parts = (
+        features.table(n, weights)[tuple(digits[site] for site in features.supports[n])] for n in covered
+    )
+    return sum(parts, np.zeros((len(indices), weights.shape[1])))
+
+
+def _fields(space: SiteSpace, sites: list[int]) -> list[tuple[int, int, int, int]]:
+    """(word, shift, mask, place) for each run of neighbours within a word."""
+    bits, fields = space.site_bits, []
+    for _, run in itertools.groupby(enumerate(sites), lambda each: (each[1] - each[0], each[1] * bits // 64)):
+        (place, first), *others = run
+        fields.append((*divmod(first * bits, 64), 2 ** (bits * (1 + len(others))) - 1, bits * place))
+    return fields

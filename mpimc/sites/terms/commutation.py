@@ -1,0 +1,108 @@
+"""Tests that permutations commute with a sum of terms, and that their sector is not empty."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.errors import InputError
+from mpimc.sites.conservation import totals
+from mpimc.sites.orbits import Orbits
+from mpimc.sites.terms.tables import TermTables
+from mpimc.states.index import reach
+
+_FEWEST_STATES, _MOST_STATES = 24, 1024  # on which a symmetry is tried
+_MOST_DIGITS = 2**25  # of the rows of their columns
+_RARE = 1 / 4  # an element that random states meet less often than this gets a state of its own
+_ROUNDING = 1e-12  # of the sizes of a column's elements
+_SCATTERING_STEPS = 100
+_STARTS = 256  # in case orbits with no vector cut the sector into parts
+_NEAR_STATES = 4096  # among which a sector that is not empty is sure to have a vector
+
+
+def vectors_near(tables: TermTables, orbits: Orbits, starts: np.ndarray) -> np.ndarray:
+    """The representatives nearest to the starts that have a vector in the sector, which must not be empty."""
+
+    def neighbours(states: np.ndarray) -> Iterator[np.ndarray]:
+        return (orbits.fold(batch.rows)[0] for batch in tables.columns(states))
+
+    near, _ = reach(orbits.fold(starts)[0], neighbours, _NEAR_STATES)
+    return nonempty(near[orbits.fold(near)[1] != 0])[: max(len(starts), _STARTS)]
+
+
+def nonempty(representatives: np.ndarray) -> np.ndarray:
+    if not len(representatives):
+        raise InputError(
+            "the sector is empty: no combination of its states has those eigenvalues of the symmetries"
+        )
+    return representatives
+
+
+def require_symmetries(
+    tables: TermTables, orbits: Orbits, starts: np.ndarray | None, laws: np.ndarray
+) -> None:
+    """Each must commute with the terms, at least where the starts' conserved sums hold, and keep those."""
+    sector = orbits.sector
+    for title, element in zip(sector.titles, sector.generators, strict=True):
+        if starts is not None:
+            before, after = (totals(laws, digits) for digits in (starts, sector.moved(element, starts)))
+            if {row.tobytes() for row in after}.isdisjoint(row.tobytes() for row in before):
+                raise InputError(
+                    f"the sector is empty: {title} changes a conserved count of the start, such as Sz"
+                )
+        if not commutes(tables, orbits, element) and (
+            starts is None or not commutes(tables, orbits, element, _scattered(tables, starts, laws))
+        ):
+            raise InputError(f"{title} is not a symmetry of the operator: it does not commute with the terms")
+
+
+def commutes(tables: TermTables, orbits: Orbits, element: int, states: np.ndarray | None = None) -> bool:
+    """Whether g A |s⟩ = A g |s⟩ on these states, by default some on which all the terms act."""
+    states = _telling_states(tables) if states is None else states
+    images, signs = orbits.images(element, states)
+    sums, sizes = np.zeros(len(states), complex), np.zeros(len(states))
+    for moved_first, given in ((False, states), (True, images)):
+        for first, ends, rows, values in tables.columns(given):
+            part, begins = slice(first, first + len(ends)), np.r_[0, ends[:-1]]
+            rows, factors = (rows, 1.0) if moved_first else orbits.images(element, rows)
+            overlaps = np.add.reduceat(values * factors * _random_vector(rows), begins)
+            sums[part] += -signs[part] * overlaps if moved_first else overlaps
+            sizes[part] += np.add.reduceat(abs(values), begins)
+    return bool(abs(sums).max() <= _ROUNDING * sizes.max())
+
+
+def _random_vector(states: np.ndarray) -> np.ndarray:
+    """Its components on these states, from a hash. Columns that differ have different overlaps with it."""
+    mixed = np.zeros(len(states), np.uint64)
+    for word in (*states.T, np.uint64(1)):
+        mixed = (mixed ^ mixed >> np.uint64(29) ^ word) * np.uint64(0x9E3779B97F4A7C15)
+    return 1 + mixed / 2.0**64
+
+
+def _state_count(tables: TermTables) -> int:
+    return int(
+        np.clip(_MOST_DIGITS // (tables.max_entries * tables.space.sites), _FEWEST_STATES, _MOST_STATES)
+    )
+
+
+def _telling_states(tables: TermTables) -> np.ndarray:
+    random, space = np.random.default_rng(0), tables.space
+    digits = random.integers(space.site_states, size=(2 * _state_count(tables), space.sites), dtype=np.int8)
+    rare = [piece for piece in tables.pieces if np.count_nonzero(piece.table) < _RARE * piece.table.size]
+    for number in random.permutation(len(rare)):
+        row, piece = number % (len(digits) // 2), rare[number]
+        digits[row, list(piece.support)] = random.choice(np.argwhere(piece.table))
+    return space.pack(digits)
+
+
+def _scattered(tables: TermTables, starts: np.ndarray, laws: np.ndarray) -> np.ndarray:
+    """Random states with the starts' conserved sums: sites that count alike are shuffled, and then hop."""
+    random = np.random.default_rng(0)
+    digits = starts[random.integers(len(starts), size=_state_count(tables))]
+    kinds = np.unique(laws.transpose(1, 0, 2).reshape(laws.shape[1], -1), axis=0, return_inverse=True)[1]
+    for kind in np.unique(kinds):
+        digits[:, kinds == kind] = random.permuted(digits[:, kinds == kind], axis=1)
+    states = tables.space.pack(digits)
+    for _ in range(_SCATTERING_STEPS):
+        for first, ends, rows, _values in tables.columns(states.copy()):
+            states[first : first + len(ends)] = rows[ends - 1 - random.integers(np.diff(ends, prepend=0))]
+    return states
