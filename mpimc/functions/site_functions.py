@@ -1,4 +1,4 @@
-"""Test functions and seeds on sites: polynomials in a few coordinates, each a sum of local features."""
+"""Test and trial functions on sites: polynomials in a few coordinates, each a sum of local features."""
 
 import dataclasses
 from dataclasses import dataclass

@@ -110,7 +110,7 @@ class Family(ABC, Generic[OwnTuning]):
         assert tuning.tests is not None
         return tuning.tests.on(self.space)
 
-    def seeds(self, tuning: OwnTuning, tests: Tests) -> Tests:
+    def trial_functions(self, tuning: OwnTuning, tests: Tests) -> Tests:
         """The k functions f for which ψ1 f is close to each right eigenvector. The first is not used."""
         return tests
 

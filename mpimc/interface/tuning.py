@@ -35,15 +35,15 @@ class Tuning:
     shift: float = 0.0
     sign: float = 1.0
     power: int = 1
-    level: float = 0.0  # if not 0, μ is in proportion to this less the rate, and not to exp(-rate)
+    offset: float = 0.0  # if not 0, μ is in proportion to this less the rate, and not to exp(-rate)
 
     guide: PolynomialForm | None = None
     tests: PolynomialForm | RangeTable | CoreForm | MixtureForm | None = None
     rates: np.ndarray | None = None
-    reseeds: bool = False
-    seed_rate: float = 0.0
-    seed_states: np.ndarray | None = None
-    seed_weights: np.ndarray | None = None
+    renews_trials: bool = False
+    trial_rate: float = 0.0
+    trial_states: np.ndarray | None = None
+    trial_weights: np.ndarray | None = None
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
     jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock

@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     basis: Polynomial | RangeTable | Mixture
     modes: Modes
     rates: np.ndarray  # of the modes to track, and of the next
-    seed_rate: float  # of the slowest other mode that seeds made from the basis can contain
+    trial_rate: float  # of the slowest other mode that seeds made from the basis can contain
 
 
 class Explorer(ABC, Generic[OwnTuning]):
@@ -81,10 +81,12 @@ class Explorer(ABC, Generic[OwnTuning]):
             iterations_needed=int(enough),
             tests=fit.basis.combined(fit.modes.left[:, :k]).form,
             rates=fit.rates,
-            reseeds=True,
-            seed_rate=float(fit.seed_rate),
-            seed_states=start,
-            seed_weights=np.ascontiguousarray((fit.basis.combined(fit.modes.right[:, :k])(start) * shares).T),
+            renews_trials=True,
+            trial_rate=float(fit.trial_rate),
+            trial_states=start,
+            trial_weights=np.ascontiguousarray(
+                (fit.basis.combined(fit.modes.right[:, :k])(start) * shares).T
+            ),
         )
 
     def phases(self) -> np.ndarray:

@@ -15,13 +15,13 @@ from mpimc.pilot.exploration import LEAST_STAGES
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
-from mpimc.solver import direct, methods, observables, planning, seeding
+from mpimc.solver import direct, methods, observables, planning, trial_vectors
 from mpimc.solver.answer import Answer
-from mpimc.solver.probes import Probes, parts_of
+from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
-from mpimc.solver.seeding import Seeding
 from mpimc.solver.supervisor import Stop, Supervisor
+from mpimc.solver.trial_vectors import WeightLayout
 from mpimc.statistics.series import YOUNG_SETS, Series
 
 
@@ -114,9 +114,12 @@ class Job:
                 f"so many expectation values need over {MAX_VECTORS} weights a particle; ask for fewer"
             )
         planning.require_memory(family, self._teeth, self._vectors, self._team)
-        tests, self._probes = family.tests(tuning, propagator), Probes(family, self._seeding)
-        self._seeds, shares = family.seeds(tuning, tests), self._seeding.shares(self._probes.spawns)
-        return Scheme(propagator, tests, methods.invert, self._teeth, self._seeding.k, shares)
+        tests, self._forward_walking = family.tests(tuning, propagator), ForwardWalking(family, self._layout)
+        self._trial_functions, shares = (
+            family.trial_functions(tuning, tests),
+            self._layout.shares(self._forward_walking.spawns),
+        )
+        return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
 
     def _use_particles(self, count: int) -> None:
         self._teeth, self._record.settings = count, replace(self._settings, particles=count)
@@ -136,27 +139,27 @@ class Job:
         return True
 
     @functools.cached_property
-    def _seeding(self) -> Seeding:
+    def _layout(self) -> WeightLayout:
         """Only once the pilot has ended."""
         tuning, runs, parts = self._tuning, self._record.runs, sum(self._record.expectation_parts.values())
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
-        young = tuning.reseeds and k > 1
-        stride = seeding.stride_for(self._record.question.seed_relaxations.max())
+        young = tuning.renews_trials and k > 1
+        stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
         if runs and not runs[0].state.stride:  # begun in format 1, which has only the main vectors
             young = False
-        return Seeding(k, stride, YOUNG_SETS * young, parts)
+        return WeightLayout(k, stride, YOUNG_SETS * young, parts)
 
     @property
     def _vectors(self) -> int:
-        return self._seeding.vectors
+        return self._layout.vectors
 
     def _new_run(self) -> Run:
-        stride = self._seeding.stride * (self._vectors > self._seeding.k)
+        stride = self._layout.stride * (self._vectors > self._layout.k)
         state = RunState(planning.first_plan(self._settings, self._record.question), stride=stride)
         if self._team.rank:
             return Run(state)
         bins = {name: len(observable.centres) for name, observable in self._observables.items()}
-        return Run(state, Series.empty(self._seeding.k, bins, self._record.histogram_every, stride))
+        return Run(state, Series.empty(self._layout.k, bins, self._record.histogram_every, stride))
 
     def _complete_run(self, number: int, scheme: Scheme) -> bool:
         """False if the run has to start again."""
@@ -192,7 +195,7 @@ class Job:
             if population is None and (population := self._population(number, scheme)) is None:
                 return False
             states, weights = observables.sample_vectors(
-                population, scheme.propagator, self._seeding.k, self._stream(number)
+                population, scheme.propagator, self._layout.k, self._stream(number)
             )
             self._record.vectors = Vectors(self._family.shown(states), weights)
         return True
@@ -209,21 +212,21 @@ class Job:
         if self._settings.method == "paper":
             methods.random_start(population, self._family, self._teeth, self._stream(number))
         else:
-            assert tuning.seed_states is not None and tuning.seed_weights is not None
+            assert tuning.trial_states is not None and tuning.trial_weights is not None
             populate(
                 population,
-                tuning.seed_states,
-                self._seeding.start(tuning.seed_weights),
+                tuning.trial_states,
+                self._layout.start(tuning.trial_weights),
                 scheme,
                 self._stream(number),
             )
         return population
 
     def _step(self, number: int, population: Population, scheme: Scheme) -> None:
-        run, plan = self._record.runs[number], self._seeding
+        run, plan = self._record.runs[number], self._layout
         state = run.state
         self._team.profile.enter("measure")
-        self._seed_afresh(state, population, scheme, self._stream(number))
+        self._renew(state, population, scheme, self._stream(number))
         histograms = {}
         if state.iteration % self._record.histogram_every == 0:
             histograms = observables.take_histograms(population, scheme.propagator, self._observables, plan.k)
@@ -235,28 +238,30 @@ class Job:
         state.next_sort = max(state.next_sort, state.iteration + step.sorts_next)
 
         run.extend(plan.entries(step) | {"age": state.age, "window": state.window}, histograms)
-        if self._tuning.reseeds and plan.k > 1 and not state.window:
-            self._consider_reseeding(state, step)
+        if self._tuning.renews_trials and plan.k > 1 and not state.window:
+            self._consider_renewal(state, step)
         state.iteration, state.age, state.log_scale = state.iteration + 1, state.age + 1, step.log_scale
         self._record.particle_steps += self._teeth
 
-    def _seed_afresh(self, state: RunState, population: Population, scheme: Scheme, stream: Stream) -> None:
-        plan = self._seeding
+    def _renew(self, state: RunState, population: Population, scheme: Scheme, stream: Stream) -> None:
+        plan = self._layout
         main, young = slice(1, plan.k), plan.due(state.iteration)
         if plan.parts and state.iteration % plan.window == 0:
-            # The set that is about to be seeded again is the oldest.
-            self._probes.insert(population, young if young and state.window else main, scheme, stream)
+            # The set that is about to be renewed is the oldest.
+            self._forward_walking.insert(
+                population, young if young and state.window else main, scheme, stream
+            )
         targets = [young] if young else []
         if 0 < state.window <= state.age:
             targets, state.age = [*targets, main], 0
         if targets:
-            seeding.reseed(population.particles, self._seeds, targets)
+            trial_vectors.renew(population.particles, self._trial_functions, targets)
 
-    def _consider_reseeding(self, state: RunState, step: Step) -> None:
-        """The main vectors go on unseeded, and so without bias, for as long as their signs cancel."""
-        plan = self._seeding
-        main, fresh = seeding.costs(step, slice(1, plan.k)), plan.due(state.iteration)
-        if fresh or state.seed_norms is None:
-            state.seed_norms = seeding.costs(step, fresh) if fresh else main
-        if seeding.gain_from_reseeding(main, state.seed_norms):
+    def _consider_renewal(self, state: RunState, step: Step) -> None:
+        """The main vectors go on as they are, and so without bias, for as long as their signs cancel."""
+        plan = self._layout
+        main, fresh = trial_vectors.costs(step, slice(1, plan.k)), plan.due(state.iteration)
+        if fresh or state.trial_norms is None:
+            state.trial_norms = trial_vectors.costs(step, fresh) if fresh else main
+        if trial_vectors.gain_from_renewal(main, state.trial_norms):
             state.window = plan.window

@@ -30,7 +30,7 @@ def invert(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
 
 
 def leave_unmixed(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """Seeds do not last long enough to fall into the first vector, which so stays free of their noise."""
+    """Trial vectors are too young to fall into the first vector, which so stays free of their noise."""
     return invert(P[:1, :1], Q[:1, :1], norms[:1])
 
 

@@ -23,7 +23,7 @@ FEWEST_CHOSEN, MOST_CHOSEN = 2000, 2_000_000
 _SORT_NANOSECONDS, _USUAL_NANOSECONDS, _LEAST_ITERATION = 100, 2e10, 4e6
 LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
-_PROBED_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
+_FORWARD_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
 _ITERATIONS_TO_TARGET = 300
 _MOST_ON_TRIAL = 2e11  # nanoseconds: a few minutes, for a population that may fail again
 _MORE_PARTICLES, _WORTH_A_RESTART = 8, 2.5  # factors; a smaller one seldom mends a collapse
@@ -80,7 +80,7 @@ def first_plan(settings: Settings, question: Question) -> int:
     if question.tuning.rates is not None:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
     planned = min(
-        max(least, math.ceil((_PROBED_RELAXATIONS if question.parts else _RELAXATIONS) * slowest)),
+        max(least, math.ceil((_FORWARD_RELAXATIONS if question.parts else _RELAXATIONS) * slowest)),
         LONGEST_DEFAULT,
     ) + (settings.burn_in or 0)
     return min(planned, settings.iterations or MAX_ITERATIONS)

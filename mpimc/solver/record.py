@@ -19,6 +19,17 @@ from mpimc.statistics.series import Series
 from mpimc.trees import Tree, from_tree, to_tree
 from mpimc.version import __version__
 
+# Keys of a tuning or of a run's state, as formats 1 and 2 name them and as they are named now.
+_RENAMED = {
+    "level": "offset",
+    "reseeds": "renews_trials",
+    "seed_form": "trial_form",
+    "seed_norms": "trial_norms",
+    "seed_rate": "trial_rate",
+    "seed_states": "trial_states",
+    "seed_weights": "trial_weights",
+}
+
 
 @dataclass(eq=False, kw_only=True)
 class Record:
@@ -63,6 +74,9 @@ class Record:
     @classmethod
     def read(cls, tree: Tree) -> "Record":
         tree = {key: value for key, value in tree.items() if key != "estimates"}  # they are made afresh
+        if "tuning" in tree:
+            tree["tuning"] = _renamed(tree["tuning"])
+        tree["runs"] = {n: run | {"state": _renamed(run["state"])} for n, run in tree.get("runs", {}).items()}
         return from_tree(cls, tree | {"vectors": Vectors(**tree["vectors"]) if "vectors" in tree else None})
 
     def stored(self) -> Tree:
@@ -87,6 +101,10 @@ class Record:
             settings.particles or np.inf,
             parts,
         )
+
+
+def _renamed(tree: Tree) -> Tree:
+    return {_RENAMED.get(key, key): value for key, value in tree.items()}
 
 
 def versions() -> dict[str, str]:

@@ -20,7 +20,7 @@ class RunState:
     stride: int = 0
     next_sort: int = 0
     log_scale: float = 0.0
-    seed_norms: np.ndarray | None = None
+    trial_norms: np.ndarray | None = None
     particles: dict[str, Any] | None = None
     total: int = 0
     tooth_densities: np.ndarray = field(default_factory=lambda: np.empty(0), metadata={"key": "rates"})

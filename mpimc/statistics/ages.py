@@ -1,4 +1,4 @@
-"""Chooses among estimates from seeds of different ages, and bounds the drift that is left in each."""
+"""Chooses among estimates from trial vectors of different ages, and bounds the drift that is left in each."""
 
 import itertools
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from mpimc.statistics.reblocking import block_sums
 
 _DRIFT_WEIGHT = 2  # a bias is worse than noise of the same size, since its bound rests on a model
 _QUICKEST = 0.25  # iterations; no pilot can measure a shorter relaxation
-_FASTER = 2.0 ** -np.arange(1, 5)  # a seed's error also has parts that decay in these multiples of it
+_FASTER = 2.0 ** -np.arange(1, 5)  # a trial vector's error also has parts that decay in these multiples of it
 _BETTER_FIT = 4.0  # the fall in χ² that makes a slower decay credible
 _SEEN = 3.0  # standard errors at which a drift contradicts the assumed relaxation time
 _SLOWER = 2.0 ** np.arange(7)  # multiples of the pilot's relaxation time that are tried
@@ -31,7 +31,7 @@ def choose_age(
 ) -> Choice:
     """The estimate with the least error and drift. Ages ascend, and `noise` has a column for each.
 
-    An unusable estimate has an infinite error, and one that was never seeded again an infinite age.
+    An unusable estimate has an infinite error, and one that was never renewed an infinite age.
     """
     usable = np.flatnonzero(np.isfinite(errors))
     if len(usable) < 2:
@@ -62,7 +62,7 @@ def _slowest_seen(
 
     Ages are in relaxation times. A slow mode that the pilot missed shows as a drift that does not level off.
     """
-    from scipy.optimize import nnls  # slow to import, and a run without seeds does not need it
+    from scipy.optimize import nnls  # slow to import, and a run without trial vectors does not need it
 
     turn = np.exp(-1j * np.angle(values[0] - values[-1]))
     blocks = block_sums([(noise * turn).real], max(int(len(noise) / max(memory, 1)), min(len(noise), 2)))

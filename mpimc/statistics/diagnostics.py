@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimc.statistics.analysis import Analysis
-from mpimc.statistics.estimates import mixing_lag
+from mpimc.statistics.estimates import mixing_history
 from mpimc.statistics.levels import levels_along, levels_of
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import reblock
 from mpimc.statistics.views import Reweighted
 
-_MOST_LAGS = 8  # each is a whole analysis
+_MOST_HISTORIES = 8  # each is a whole analysis
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,12 @@ class Diagnostics:
     block_errors: np.ndarray  # the standard error from blocks of each length
     block_counts: np.ndarray  # how many blocks each length gives
     block_length: int  # as many of these fit in the run as the error has degrees of freedom
-    lags: np.ndarray
-    lag_shifts: np.ndarray  # the estimate reweighted over each lag minus the reported one; NaN if unusable
-    lag_errors: np.ndarray
-    chosen_lags: np.ndarray
+    histories: np.ndarray
+    history_shifts: (
+        np.ndarray
+    )  # the estimate reweighted over each history minus the reported one; NaN if unusable
+    history_errors: np.ndarray
+    chosen_histories: np.ndarray
 
 
 def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None:
@@ -44,11 +46,11 @@ def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None
     noise = found.noise[:, columns] * units
     curve = reblock([run[found.burn_in :] / found.measured for run in found.by_run(noise)])
     periods = min(found.noise_of(noise, found.memories[columns]).periods.min(), found.measured)
-    lags = np.unique([0, *(2 * found.lag >> np.arange(_MOST_LAGS - 1))])
-    shifts, errors = np.full((2, len(lags), len(columns)), np.nan)
+    histories = np.unique([0, *(2 * found.history >> np.arange(_MOST_HISTORIES - 1))])
+    shifts, errors = np.full((2, len(histories), len(columns)), np.nan)
     sources = [(found.views[n], found.resolving_views[n]) for n in columns]
-    for row, lag in enumerate(lags):
-        reweighted = Reweighted(found.runs, found.burn_in, lag, mixing_lag(question))
+    for row, history in enumerate(histories):
+        reweighted = Reweighted(found.runs, found.burn_in, history, mixing_history(question))
         for view, resolving in set(sources):
             picked = [source == (view, resolving) for source in sources]
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -64,8 +66,8 @@ def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None
         block_errors=curve.errors,
         block_counts=curve.counts,
         block_length=round(found.measured / (periods if periods < np.inf else len(found.runs))),
-        lags=lags,
-        lag_shifts=shifts,
-        lag_errors=errors,
-        chosen_lags=np.full(len(columns), found.lag),
+        histories=histories,
+        history_shifts=shifts,
+        history_errors=errors,
+        chosen_histories=np.full(len(columns), found.history),
     )

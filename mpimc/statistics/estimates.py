@@ -12,13 +12,13 @@ from mpimc.statistics.noise import Noise, noise_of_mean
 from mpimc.statistics.pencil import Pencil
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import block_sums, burn_in_from, error_of_sum
-from mpimc.statistics.reweighting import Aligned, align, inverses, lagged, log_growths
+from mpimc.statistics.reweighting import Aligned, align, history_sums, inverses, log_growths
 from mpimc.statistics.series import Series
 from mpimc.statistics.views import Reweighted, View, views_of
 
 BURN_IN_RELAXATIONS = 5
-LAG_MEMORIES = 4
-CHEAP_WANDER, MOST_WANDER = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
+HISTORY_MEMORIES = 4
+CHEAP_LOG_VARIANCE, MOST_LOG_VARIANCE = 0.05, 0.5  # variances of ln(weight); the first adds 2.5% to an error
 BOUND = 3**-0.5  # the standard deviation of what is only known to lie within ±1
 _ECHO = 5.0  # standard errors at which the largest of many correlations is sure
 _MOST_DECAY = 3.0  # ln of how far a higher vector may fade while its mixings are undone
@@ -34,12 +34,12 @@ class Estimates:
     memories: np.ndarray  # iterations that hold at most one independent sample
     spreads: np.ndarray  # error that the noise does not show, the drifts included
     floor: float  # the part of it that rounding and events never seen account for
-    drifts: np.ndarray  # bounds on what is left of the seeds' errors
+    drifts: np.ndarray  # bounds on what is left of the trial vectors' errors
     views: tuple[View, ...]  # the one that each comes from
     resolving_views: tuple[View, ...]  # and the one that its eigenvectors come from
     burn_in: int
-    lag: int
-    leftovers: np.ndarray  # population bias that the lag may leave
+    history: int
+    leftovers: np.ndarray  # population bias that the history may leave
     reweighted: Reweighted
     pencil: Pencil  # that which sets the order of all others
     few_ancestors: bool = False
@@ -77,32 +77,38 @@ def estimate(series: Sequence[Series], question: Question) -> Estimates:
         burn_in = min(max(burn_in_from(noise), math.ceil(BURN_IN_RELAXATIONS * slowest)), shortest // 2)
     growths = [log_growths(run, burn_in // 2) for run in runs]
 
-    def wander(lag: int) -> float:
-        return float(np.var(np.concatenate([lagged(logs, lag)[burn_in:] for logs in growths])))
+    def log_variance(history: int) -> float:
+        return float(np.var(np.concatenate([history_sums(logs, history)[burn_in:] for logs in growths])))
 
-    # The memory may be longer than the pilot saw or the growth shows, so the lag is also as long as is cheap.
-    needed = LAG_MEMORIES * max(slowest, _last_echo([logs[burn_in:] for logs in growths]))
-    lag, longest = 1, (shortest - burn_in) / 4
-    while 2 * lag <= longest and wander(2 * lag) < (
-        MOST_WANDER if lag < needed else CHEAP_WANDER * (4 * lag <= longest)
+    # The memory may be longer than the pilot saw or the growth shows, so the history is as long as is cheap.
+    needed = HISTORY_MEMORIES * max(slowest, _last_echo([logs[burn_in:] for logs in growths]))
+    history, longest = 1, (shortest - burn_in) / 4
+    while 2 * history <= longest and log_variance(2 * history) < (
+        MOST_LOG_VARIANCE if history < needed else CHEAP_LOG_VARIANCE * (4 * history <= longest)
     ):
-        lag *= 2
-    # Where the lag falls short, a part of the bias stays. The bias is a covariance with the growth.
-    unremoved = math.sqrt(wander(lag) / lag) * math.exp(-LAG_MEMORIES * lag / needed) if lag < needed else 0.0
-    span = max(lag, min(math.ceil(needed), int(longest)))
-    found = _at_lag(runs, question, burn_in, lag, log_scale, unremoved)
-    return replace(found, few_ancestors=_too_few_ancestors(wander(span), span, needed, question.particles))
+        history *= 2
+    # Where the history falls short, a part of the bias stays. The bias is a covariance with the growth.
+    unremoved = (
+        math.sqrt(log_variance(history) / history) * math.exp(-HISTORY_MEMORIES * history / needed)
+        if history < needed
+        else 0.0
+    )
+    span = max(history, min(math.ceil(needed), int(longest)))
+    found = _at_history(runs, question, burn_in, history, log_scale, unremoved)
+    return replace(
+        found, few_ancestors=_too_few_ancestors(log_variance(span), span, needed, question.particles)
+    )
 
 
-def _too_few_ancestors(wander: float, span: int, memory: float, particles: float) -> bool:
+def _too_few_ancestors(log_variance: float, span: int, memory: float, particles: float) -> bool:
     """Whether a few particles' descendants take the population over, as when a choice pays much later.
 
-    The wander is v / particles an iteration, if a particle's worth in the long run has the variance v. A
+    ln(weight) gains the variance v / particles an iteration, if a particle's worth in the long run has v. A
     lognormal worth has a kurtosis of (1 + v)⁴, and a smaller sample misses its tail: both the growth and the
-    wander then come out too low, and no reweighting brings back what was never drawn.
+    variance then come out too low, and no reweighting brings back what was never drawn.
     """
-    variance = particles * wander / span
-    return (1 + variance) ** 4 > particles or wander * min(memory / span, 1) > MOST_WANDER
+    variance = particles * log_variance / span
+    return (1 + variance) ** 4 > particles or log_variance * min(memory / span, 1) > MOST_LOG_VARIANCE
 
 
 def _last_echo(growths: Sequence[np.ndarray]) -> int:
@@ -122,23 +128,28 @@ def _typical_log_scale(series: Series) -> float:
     return float(np.median(np.log(sizes + 1e-300) + series.log_scale[late]))
 
 
-def mixing_lag(question: Question) -> int:
+def mixing_history(question: Question) -> int:
     """How many mixings are undone: as many as the higher vectors remember, while they stay in sight."""
     wanted = min(
-        LAG_MEMORIES * max(question.relaxations.max(), 1), _MOST_DECAY / max(question.rates.max(), 1e-9)
+        HISTORY_MEMORIES * max(question.relaxations.max(), 1), _MOST_DECAY / max(question.rates.max(), 1e-9)
     )
     return 2 ** round(math.log2(max(wanted, 1)))
 
 
-def _at_lag(
-    runs: Sequence[Aligned], question: Question, burn_in: int, lag: int, log_scale: float, unremoved: float
+def _at_history(
+    runs: Sequence[Aligned],
+    question: Question,
+    burn_in: int,
+    history: int,
+    log_scale: float,
+    unremoved: float,
 ) -> Estimates:
-    reweighted, views = Reweighted(runs, burn_in, lag, mixing_lag(question)), views_of(runs)
+    reweighted, views = Reweighted(runs, burn_in, history, mixing_history(question)), views_of(runs)
     measured, ages = reweighted.measured, np.array([view.age for view in views])
-    # The order is that of vectors which were never seeded again, or else of the least noisy ones.
+    # The order is that of vectors which were never renewed, or else of the least noisy ones.
     leading = levels_of(reweighted, views[-1 if ages[-1] == np.inf else 0], question, None)
     count = len(leading.values)
-    relaxations = np.pad(question.seed_relaxations, (0, count - question.eigenpairs), "edge")
+    relaxations = np.pad(question.trial_relaxations, (0, count - question.eigenpairs), "edge")
     tracks = tracks_of(reweighted, views, question, leading)
     choices = [
         choose_age(
@@ -159,15 +170,16 @@ def _at_lag(
     memories = np.array([memories_of(question, reading.view, count)[n] for n, reading in enumerate(chosen)])
     drifts = np.array([choice.drift for choice in choices])
 
-    # Mixing biases a higher vector by half its variance per iteration, of which the lag takes back a part.
+    # Mixing biases a higher vector by half its variance per iteration. The history takes back a part.
     mixed = (ages[[choice.place for choice in choices]] == np.inf) & (np.arange(count) > 0)
-    kept = np.exp(-min(lag, mixing_lag(question)) / np.maximum(relaxations, 1e-9))
+    kept = np.exp(-min(history, mixing_history(question)) / np.maximum(relaxations, 1e-9))
     mixing_bias = mixed * kept * errors**2 * measured.sum() / 2 / np.maximum(abs(values), errors + 1e-300)
     # An event that no particle met can still have a chance of about 1 in all their steps.
     unseen = bool(question.relaxations.any()) / question.particles / measured.sum()
     floor = (ROUNDING + unseen * question.tuning.largest_event) * abs(leading.values).max()
     leftovers = np.maximum(
-        _leftovers(reweighted, noise, memories, burn_in, lag), unremoved * errors * np.sqrt(measured.sum())
+        _leftovers(reweighted, noise, memories, burn_in, history),
+        unremoved * errors * np.sqrt(measured.sum()),
     )
     bounds = np.hypot(widths, np.where(np.isfinite(drifts), drifts, 0))
     spreads = np.sqrt((BOUND * bounds) ** 2 + mixing_bias**2 + leftovers**2 + floor**2)
@@ -182,7 +194,7 @@ def _at_lag(
         views=tuple(reading.view for reading in chosen),
         resolving_views=tuple(reading.resolving_view for reading in chosen),
         burn_in=burn_in,
-        lag=lag,
+        history=history,
         leftovers=leftovers,
         reweighted=reweighted,
         pencil=leading.pencil,
@@ -194,13 +206,13 @@ def _leftovers(
     noise: np.ndarray,
     memories: np.ndarray,
     burn_in: int,
-    lag: int,
+    history: int,
 ) -> np.ndarray:
-    """To first order, how far a lag four times as long would move each estimate, where that is sure."""
+    """To first order, how far a history four times as long would move each estimate, where that is sure."""
     growths = [log_growths(run, burn_in // 2) for run in reweighted.runs]
-    further = np.concatenate([lagged(logs, 4 * lag) - lagged(logs, lag) for logs in growths])[
-        reweighted.measured
-    ]
+    further = np.concatenate(
+        [history_sums(logs, 4 * history) - history_sums(logs, history) for logs in growths]
+    )[reweighted.measured]
     products = noise[reweighted.measured] * (further - further.mean())[:, None]
     moves = abs(products.mean(axis=0))
     return moves * (moves > SURE * noise_of_mean(products, memories).errors)

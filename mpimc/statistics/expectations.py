@@ -1,4 +1,4 @@
-"""Expectation values from the probes: y UᵀOΨ x / y UᵀΨ x, for left and right eigenvectors y and x."""
+"""Expectation values by forward walking: y UᵀOΨ x / y UᵀΨ x, for left and right eigenvectors y and x."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from mpimc.statistics.series import YOUNG_SETS
 from mpimc.statistics.views import View
 
 _MOST_BLOCKS = 128
-_FAINTEST = 0.15  # the relative noise of a probe's signal up to which the jackknife holds
+_FAINTEST = 0.15  # the relative noise of the walked signal up to which the jackknife holds
 
 
 class Expected(NamedTuple):
@@ -26,7 +26,7 @@ class Expected(NamedTuple):
     findings: list[health.Finding]
 
 
-class _Probed(NamedTuple):
+class _Walked(NamedTuple):
     """Arrays are [age, (block,) part, eigenpair]."""
 
     values: np.ndarray
@@ -40,23 +40,25 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
     stride, k = found.runs[0].series.stride, len(columns)
     window = 2 * YOUNG_SETS * stride
     if sum(len(run.P) // window - math.ceil(found.burn_in / window) for run in found.runs) < 3:
-        short = health.Finding(np.ones(k, bool), "the run is too short for its probes", health.ITERATIONS)
+        short = health.Finding(
+            np.ones(k, bool), "the run is too short for forward walking", health.ITERATIONS
+        )
         return {name: Expected(np.full(k, np.nan), np.full(k, np.nan), [short]) for name, _ in question.parts}
     ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
-    probed = _probed(found, found.views[columns[-1]], ages, window, question)
+    walked = _walked(found, found.views[columns[-1]], ages, window, question)
     expected, first = {}, 0
     for name, parts in question.parts:
         units, own = np.array([1, 1j][:parts]), slice(first, first + parts)
-        values, noise, widths = (units @ X[..., own, :][..., columns] for X in probed[:3])
+        values, noise, widths = (units @ X[..., own, :][..., columns] for X in walked[:3])
         expected[name] = _best(
-            ages, _Probed(values, noise, abs(widths), probed.faint[:, columns]), stride, question
+            ages, _Walked(values, noise, abs(widths), walked.faint[:, columns]), stride, question
         )
         first += parts
     return expected
 
 
 def _by_window(found: Estimates, series: np.ndarray, window: int) -> np.ndarray:
-    """[block of whole windows, age of the probes, ...]."""
+    """[block of whole windows, age of the forward-walking weights, ...]."""
     first = math.ceil(found.burn_in / window) * window
     windows = np.concatenate([run[first : len(run) // window * window] for run in found.by_run(series)])
     windows = windows.reshape(-1, window, *series.shape[1:])
@@ -79,19 +81,19 @@ def _left_vectors(
     ), level
 
 
-def _probed(found: Estimates, view: View, ages: np.ndarray, window: int, question: Question) -> _Probed:
+def _walked(found: Estimates, view: View, ages: np.ndarray, window: int, question: Question) -> _Walked:
     weighted = [
         np.asarray(run.series.probe_P) * weights
         for run, weights in zip(found.runs, found.reweighted.weights, strict=True)
     ]
-    probes, stride = _by_window(found, np.concatenate(weighted), window), found.runs[0].series.stride
-    count, _, k, _ = probes.shape
+    windows, stride = _by_window(found, np.concatenate(weighted), window), found.runs[0].series.stride
+    count, _, k, _ = windows.shape
     left, level = _left_vectors(found, view, window, question)
     basis = np.eye(k) if question.tuning.sector_basis is None else question.tuning.sector_basis.conj()
 
     def sums(age: int) -> np.ndarray:
         """[whole or without a block, the copy or a part, test function, vector]."""
-        blocks = probes[:, age : age + stride].sum(axis=1).reshape(count, k, -1, k).swapaxes(1, 2)
+        blocks = windows[:, age : age + stride].sum(axis=1).reshape(count, k, -1, k).swapaxes(1, 2)
         return blocks.sum(axis=0) - np.concatenate([0 * blocks[:1], blocks])
 
     right = basis @ inverses(left @ sums(0)[:, 0] @ basis)
@@ -113,13 +115,13 @@ def _probed(found: Estimates, view: View, ages: np.ndarray, window: int, questio
             widths[:, members] = abs(apart).max(axis=1, keepdims=True)
         faint = ~(error_of_sum(traces[1:, 0]) < _FAINTEST * abs(traces[0, 0]))
         by_age.append((ratios[0], (count - 1) * (ratios[1:].mean(axis=0) - ratios[1:]), widths, faint))
-    return _Probed(*map(np.array, zip(*by_age, strict=True)))
+    return _Walked(*map(np.array, zip(*by_age, strict=True)))
 
 
-def _best(ages: np.ndarray, probed: _Probed, stride: int, question: Question) -> Expected:
+def _best(ages: np.ndarray, walked: _Walked, stride: int, question: Question) -> Expected:
     """Of one sum of terms, so that the arrays have no axis of parts."""
-    values, noise, widths, faint = probed
-    k, relaxations = values.shape[1], question.seed_relaxations
+    values, noise, widths, faint = walked
+    k, relaxations = values.shape[1], question.trial_relaxations
     errors = np.where(faint, np.inf, [noise_of_mean(one, 0).errors for one in noise])
     choices = [
         choose_age(ages, values[:, n], errors[:, n], noise[:, :, n].T, relaxations[n], 0) for n in range(k)
@@ -132,20 +134,20 @@ def _best(ages: np.ndarray, probed: _Probed, stride: int, question: Question) ->
     )
     real = abs(best.imag) <= SURE * noise_of_mean(scatter.imag, 0).errors + ROUNDING * abs(best)
     best, found = np.where(real, best.real, best), noise_of_mean(np.where(real, scatter.real, scatter), 0)
-    # A higher vector was a seed when O was applied, and its error then was like the probe's at that age.
+    # A higher vector was a trial vector when O was applied, with an error like that of OΨ at that age.
     source = abs(values[0] - best) * np.exp(-YOUNG_SETS * stride / np.maximum(relaxations, 1e-9))
-    seeded = question.tuning.reseeds & ((every > 0) | (question.tuning.sector_basis is not None))
-    floor = ROUNDING * abs(values).max() + source * seeded
+    from_trials = question.tuning.renews_trials & ((every > 0) | (question.tuning.sector_basis is not None))
+    floor = ROUNDING * abs(values).max() + source * from_trials
     noisy, short = found.errors > ROUNDING * abs(values).max(), len(scatter) < LEAST_FREEDOM
     checks = (
         health.Finding(
             noisy & (short | (found.periods < LEAST_FREEDOM / 2)),
-            "the run is too short for its probes",
+            "the run is too short for forward walking",
             health.ITERATIONS,
         ),
         health.Finding(
             (not short) & (drifts > health.MOST_DRIFT * (found.errors + floor)),
-            "the probe loses its signal before it has converged",
+            "forward walking loses its signal before it has converged",
             health.PARTICLES,
         ),
     )

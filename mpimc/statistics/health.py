@@ -15,7 +15,7 @@ PARTICLES, ITERATIONS = "more particles", "more iterations"
 MOST_LEFTOVER = 0.5  # errors; population bias that was not removed is known only to a factor of a few
 MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay, and not on the data
 # The variance of a mixed vector's ln|λ| in a relaxation time. Its noise has heavier tails than the first's.
-MOST_MIXED_WANDER = 0.004
+MOST_MIXED_LOG_VARIANCE = 0.004
 MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
 MOST_COMPLEX_ROOTS = 0.01
 _MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
@@ -41,7 +41,7 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
         found.burn_in + found.measured / len(found.runs) / 100 < SAMPLE_RELAXATIONS * question.relaxations
     )
     mixed = np.array([found.views[n].age == np.inf for n in columns])
-    wander = (
+    log_variance = (
         (noise.errors / abs(found.values[columns])) ** 2
         * found.measured
         * np.clip(question.relaxations, 1, found.measured)
@@ -49,7 +49,9 @@ def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[
     short = ~(noise.periods >= LEAST_FREEDOM) & noisy | unsettled
     checks = (
         *noise_findings(noise, noisy, unsettled),
-        Finding(mixed & (levels > 0) & noisy & ~(wander < MOST_MIXED_WANDER), _SIGN_PROBLEM, PARTICLES),
+        Finding(
+            mixed & (levels > 0) & noisy & ~(log_variance < MOST_MIXED_LOG_VARIANCE), _SIGN_PROBLEM, PARTICLES
+        ),
         Finding(
             (found.leftovers[columns] > MOST_LEFTOVER * np.hypot(noise.errors, found.floor))
             | found.few_ancestors,
@@ -146,14 +148,14 @@ def noise_findings(
 def paper_findings(paper: PaperEstimates, wanted: int) -> list[Finding]:
     found = paper.estimates
     noise = found.noise_of(found.noise[:, :wanted], found.memories[:wanted])
-    wander = (noise.errors / abs(found.values[:wanted])) ** 2 * found.measured
+    log_variance = (noise.errors / abs(found.values[:wanted])) ** 2 * found.measured
     checks = (
         Finding(
             np.full(wanted, paper.complex_share > MOST_COMPLEX_ROOTS),
             f"cancellation is failing: {paper.complex_share:.0%} of the iterations had complex roots",
             PARTICLES,
         ),
-        Finding(~(wander < MOST_MIXED_WANDER), _SIGN_PROBLEM, PARTICLES),
+        Finding(~(log_variance < MOST_MIXED_LOG_VARIANCE), _SIGN_PROBLEM, PARTICLES),
         Finding(
             paper.biases[:wanted] > np.hypot(noise.errors, found.spreads[:wanted]) / 2,
             "the paper method's bias exceeds its error bar (the subspace method removes it)",
@@ -183,19 +185,19 @@ def _first_lost(found: Estimates, question: Question) -> float:
 def _lacks_a_well(found: Estimates, question: Question) -> bool:
     """Whether a level that the pilot saw well apart from the rest has no signal, or decays as they do.
 
-    Seeds hold only what the first vector visits. In a well that it has lost, even the first level may lie.
+    Trial vectors hold only what the first vector visits. A well that it has lost may hold even λ1.
     """
     tuning = question.tuning
-    if not tuning.reseeds or tuning.rates is None or len(tuning.rates) < 3:
+    if not tuning.renews_trials or tuning.rates is None or len(tuning.rates) < 3:
         return False
     rates = question.rates_of(len(found.values))
-    rest = max(tuning.rates[-1], tuning.seed_rate)
+    rest = max(tuning.rates[-1], tuning.trial_rate)
     slow = np.sort(rates[rates < _WELL_APART * rest])
     fastest = slow + _WAY_TO_THE_REST * (rest - slow)
     growth = np.median(abs(np.concatenate([run.steps[found.burn_in :, 0, 0] for run in found.runs])))
-    least = growth * (1 - fastest / tuning.level if tuning.level else np.exp(-fastest))
+    least = growth * (1 - fastest / tuning.offset if tuning.offset else np.exp(-fastest))
     sizes = np.where(
-        np.isinf(found.drifts), -np.inf, found.values.real if tuning.level else abs(found.values)
+        np.isinf(found.drifts), -np.inf, found.values.real if tuning.offset else abs(found.values)
     )
     return bool((np.sort(sizes)[::-1][: len(slow)] < least).any())
 
@@ -206,7 +208,9 @@ def _spreading(found: Estimates, question: Question) -> np.ndarray:
     halves = np.mean([[half.mean(axis=0) for half in np.array_split(run, 2)] for run in logs], axis=0)
     swings = np.mean([run[len(run) // 2 :].std(axis=0) for run in logs], axis=0)
     growing = halves[1] - halves[0] > np.maximum(MOST_SPREADING, 2 * swings)
-    if found.runs[0].series.young_P is not None:  # seeds have already shown where the higher vectors go
+    if (
+        found.runs[0].series.young_P is not None
+    ):  # trial vectors have already shown where the higher vectors go
         growing[1:] = False
     basis = question.tuning.sector_basis
     return growing if basis is None else growing[abs(basis).argmax(axis=0)]

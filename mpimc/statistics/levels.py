@@ -1,4 +1,4 @@
-"""The eigenvalues that seeds of one age give, and each level's track through the ages."""
+"""The eigenvalues that trial vectors of one age give, and each level's track through the ages."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -70,9 +70,9 @@ def levels_of(reweighted: Reweighted, view: View, question: Question, like: Penc
 
 
 def levels_along(reweighted: Reweighted, view: View, question: Question, younger: Levels) -> Levels:
-    """y ΣQ x / y ΣP x, with the eigenvectors of younger seeds. Noise cannot mix these values.
+    """y ΣQ x / y ΣP x, with the eigenvectors of younger trial vectors. Noise cannot mix these values.
 
-    They lack the second order of the seeds' drift, which joins the widths.
+    They lack the second order of the trial vectors' drift, which joins the widths.
     """
     pencil, groups = younger.pencil, younger.groups
     P, Q = (pencil.diagonals(X) @ groups for X in reweighted.matrices(view))

@@ -17,7 +17,7 @@ from mpimc.statistics.views import Reweighted
 RUNS_FOR_SCATTER = 8  # with fewer, their scatter alone is too rough an error
 _ASSUMED_RATES = np.array(
     [0, 0, 0.25]
-)  # there is no pilot to measure them; they only set the cross-check's lag
+)  # there is no pilot to measure them; they only set the cross-check's history
 
 
 class PaperEstimates(NamedTuple):

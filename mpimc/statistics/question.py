@@ -35,9 +35,9 @@ class Question(NamedTuple):
         return self._against(0.0)
 
     @property
-    def seed_relaxations(self) -> np.ndarray:
-        """The same for the error of a seed."""
-        return self._against(self.tuning.seed_rate)
+    def trial_relaxations(self) -> np.ndarray:
+        """The same for the error of a trial vector."""
+        return self._against(self.tuning.trial_rate)
 
     def _against(self, rate: float) -> np.ndarray:
         if self.tuning.rates is None:

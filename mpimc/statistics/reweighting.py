@@ -1,4 +1,4 @@
-"""Brings a series to one basis and scale, and undoes population control over a lag of L iterations.
+"""Brings a series to one basis and scale, and undoes population control over a history of L iterations.
 
 Dividing by a growth that was computed from the same noisy particles biases the vectors. Multiplying Ψ_t by
 the last L divisors takes them back, and the bias falls as L outlasts the memory of the growth.
@@ -54,22 +54,22 @@ def log_growths(run: Aligned, first: int) -> np.ndarray:
     return np.r_[np.zeros(first), logs[first:] - logs[first:].mean()]
 
 
-def lagged(logs: np.ndarray, lag: int) -> np.ndarray:
-    """For each iteration, the sum of the `lag` before it."""
+def history_sums(logs: np.ndarray, history: int) -> np.ndarray:
+    """For each iteration, the sum of the `history` before it."""
     running = np.r_[0, np.cumsum(logs)[:-1]]
-    return running - running[np.maximum(np.arange(len(logs)) - lag, 0)]
+    return running - running[np.maximum(np.arange(len(logs)) - history, 0)]
 
 
-def last_mixings(run: Aligned, first: int, lag: int) -> np.ndarray:
-    """The product of the last `lag` steps, a power of 2, each over its first element.
+def last_mixings(run: Aligned, first: int, history: int) -> np.ndarray:
+    """The product of the last `history` steps, a power of 2, each over its first element.
 
-    It stops at the last seeding, across which only the first vector lives on, and at iteration `first`.
+    It stops at the last renewal, across which only the first vector lives on, and at iteration `first`.
     """
     identity = np.eye(run.P.shape[1])
     age = np.minimum(run.series.age, np.maximum(np.arange(len(run.P)) - first, 0))[:, None, None]
     steps = run.steps / np.where(run.steps[:, :1, :1] == 0, 1, abs(run.steps[:, :1, :1]))
     steps = steps * np.sign(steps[first:, 0, 0].mean() or 1)
-    product, done = np.where((age > 0) & (lag > 0), np.roll(steps, 1, axis=0), identity), 1
-    while done < lag:
+    product, done = np.where((age > 0) & (history > 0), np.roll(steps, 1, axis=0), identity), 1
+    while done < history:
         product, done = product @ np.where(age > done, np.roll(product, done, axis=0), identity), 2 * done
     return product

@@ -16,14 +16,14 @@ class Series:
     Q:          Uᵀ A Ψ / exp(log_scale), for the operator as it is iterated, with any shift.
     mixing:     the matrix M: the next Ψ is a sample of A Ψ M / exp(log_scale).
     norms:      each vector's Σ|w|.
-    age:        the iterations since the higher vectors were last seeded.
-    window:     the age at which they will be seeded again, or 0 for never.
+    age:        the iterations since the higher vectors were last renewed.
+    window:     the age at which they will be renewed, or 0 for never.
     histograms: by name, Ψ without the guide summed over each bin, at every `histogram_every`-th iteration.
 
-    A run may carry more weights (see solver/seeding.py), which are not mixed but divided by Q[0, 0].
+    A run may carry more weights (see solver/trial_vectors.py), which are not mixed but divided by Q[0, 0].
 
-    young_P, young_Q: P and Q of the young sets of k - 1 seeds, of which one is made afresh every `stride`.
-    probe_P:          P of the probes of expectation values.
+    young_P, young_Q: P and Q of the young sets of k - 1 trial vectors, one of them renewed every `stride`.
+    probe_P:          P of the forward-walking weights of expectation values.
     """
 
     P: np.ndarray

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.reweighting import Aligned, lagged, last_mixings, log_growths, old_enough
+from mpimc.statistics.reweighting import Aligned, history_sums, last_mixings, log_growths, old_enough
 from mpimc.statistics.series import YOUNG_SETS
 
-_AGES_IN_A_STRIDE = 3  # finer steps would change a seed's error by less than a factor 1.6
+_AGES_IN_A_STRIDE = 3  # finer steps would change a trial vector's error by less than a factor 1.6
 _MOST_LOG_WEIGHT = 200.0
 
 
 class View(NamedTuple):
-    age: float  # of its youngest vectors; infinite for those that are never seeded again
+    age: float  # of its youngest vectors; infinite for those that are never renewed
     span: int  # the iterations in which it sees each of its ages once
     window_part: tuple[float, float] | None  # for the main vectors; None for the young sets
 
@@ -31,12 +31,12 @@ def views_of(runs: Sequence[Aligned]) -> list[View]:
 class Reweighted:
     """All runs one after another. `measured` picks the iterations after each burn-in."""
 
-    def __init__(self, runs: Sequence[Aligned], burn_in: int, lag: int, mixing_lag: int) -> None:
+    def __init__(self, runs: Sequence[Aligned], burn_in: int, history: int, mixing_history: int) -> None:
         self.runs, first = runs, burn_in // 2
         self.measured = np.concatenate([np.arange(len(run.P)) >= burn_in for run in runs])
-        logs = [lagged(log_growths(run, first), lag) for run in runs]
+        logs = [history_sums(log_growths(run, first), history) for run in runs]
         self.weights = [np.exp(np.minimum(one, _MOST_LOG_WEIGHT))[:, None, None] for one in logs]
-        mixings = [last_mixings(run, first, min(lag, mixing_lag)) for run in runs]
+        mixings = [last_mixings(run, first, min(history, mixing_history)) for run in runs]
         self._main = [
             (run.P @ m * w, run.Q @ m * w) for run, m, w in zip(runs, mixings, self.weights, strict=True)
         ]
@@ -51,9 +51,9 @@ class Reweighted:
         if view.window_part is not None:
             mask = old_enough(series, *view.window_part)
             return P * mask, Q * mask
-        # In each iteration one set is within a stride of the view's age: the last one seeded so long ago.
-        seeded = np.arange(count) - int(view.age)
-        sets, weights = seeded // series.stride % YOUNG_SETS, weights * (seeded >= 0)[:, None, None]
+        # In each iteration one set is within a stride of the view's age: the last one renewed so long ago.
+        made = np.arange(count) - int(view.age)
+        sets, weights = made // series.stride % YOUNG_SETS, weights * (made >= 0)[:, None, None]
 
         def joined(main: np.ndarray, young: np.ndarray | None, factors: np.ndarray) -> np.ndarray:
             assert young is not None

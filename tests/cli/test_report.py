@@ -226,13 +226,13 @@ def test_a_plot_takes_its_format_from_its_name_and_a_file_name_is_not_mathtext(r
 def test_the_panels_hold_the_results_own_curves(result):
     doubted = dataclasses.replace(result, reliable=np.array([True, False]), warnings=("use more particles",))
     page = figure("a.h5", doubted)
-    trace, blocks, lags = page.axes[3:6]
+    trace, blocks, histories = page.axes[3:6]
     coherence, projection = page.axes[6:8]
     diagnostics = result._diagnostics
     for axes, line, expected in [
         (trace, 0, diagnostics.deviations[0][:, 1]),
         (blocks, 0, diagnostics.block_errors[:, 1]),
-        (lags, 0, diagnostics.lag_shifts[:, 1] / result.relative_errors[1]),
+        (histories, 0, diagnostics.history_shifts[:, 1] / result.relative_errors[1]),
         (coherence, 1, diagnostics.coherence[0][:, 1]),
         (projection, 1, next(iter(result.projections.values())).values[:, 1]),
     ]:
@@ -300,4 +300,4 @@ def test_a_column_keeps_its_labels_when_its_last_panel_is_empty(result):
     quiet = [run * [1, 0] for run in result._diagnostics.deviations]
     diagnostics = dataclasses.replace(result._diagnostics, deviations=quiet)
     page = figure("a.h5", dataclasses.replace(result, _diagnostics=diagnostics))
-    assert {"block length", "lag"} <= {axes.get_xlabel() for axes in page.axes if axes.axison}
+    assert {"block length", "history"} <= {axes.get_xlabel() for axes in page.axes if axes.axison}

@@ -78,7 +78,7 @@ class Problem:
         """The eigenvalues that a run would see before its seeds had aged at all."""
         states = self.space.pack(DIGITS)
         left = tuning.test_form.on(self.space)(states) * self.guide
-        right = (tuning.seed_form.on(self.space)(states) * self.first_vector()).T
+        right = (tuning.trial_form.on(self.space)(states) * self.first_vector()).T
         if tuning.sector_basis is not None:
             left, right = tuning.sector_basis.T @ left, right @ tuning.sector_basis.conj()
         values = linalg.eigvals(left @ self.matrix @ right, left @ right)
@@ -126,7 +126,7 @@ def test_a_seed_holds_only_levels_of_its_own_symmetry():
     # The next odd level at rest has three fermions, after one even level and two waves.
     assert len(tuning.rates) == 3
     assert tuning.rates[2] == pytest.approx(exact[2], rel=0.1)
-    assert tuning.seed_rate > 1.5 * exact[2]
+    assert tuning.trial_rate > 1.5 * exact[2]
 
 
 @pytest.mark.parametrize("steps", [1, -1])
@@ -145,10 +145,10 @@ def test_a_sector_has_the_eigenvalue_of_its_own_momentum_and_not_of_the_opposite
 
 def starts_apart(tuning, problem, part):
     """Whether a run starts with weight on this part of the space, and can tell it from the rest."""
-    there = part[numbers_of(problem.space, tuning.seed_states)]
-    values = tuning.test_form.on(problem.space)(tuning.seed_states)[1]
+    there = part[numbers_of(problem.space, tuning.trial_states)]
+    values = tuning.test_form.on(problem.space)(tuning.trial_states)[1]
     apart = abs(np.median(values[there]) - np.median(values[~there]))
-    return tuning.seed_weights[there, 0].sum() > 1e-3 and apart > 1
+    return tuning.trial_weights[there, 0].sum() > 1e-3 and apart > 1
 
 
 def test_a_well_that_the_walk_never_came_to_becomes_a_level():

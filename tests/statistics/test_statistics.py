@@ -140,8 +140,8 @@ def test_a_doubt_of_the_pilot_spoils_its_level_and_those_after_it():
     assert found.reliable().tolist() == [True, False, False]
 
 
-def seeded(values, noise, seed, stride=3, count=600):
-    """Perfect seeds, whose signal fades with age under a steady noise. The main vectors are noise alone."""
+def of_trials(values, noise, seed, stride=3, count=600):
+    """Perfect trial vectors, which fade with age under a steady noise. The main vectors are noise alone."""
     random, k = np.random.default_rng(seed), len(values)
     ages = (np.arange(count)[:, None] - stride * np.arange(YOUNG_SETS)) % (YOUNG_SETS * stride)
     young = np.eye(k)[:, None, 1:] * (np.array(values[1:]) ** ages[:, None, :, None])
@@ -166,20 +166,20 @@ def seeded(values, noise, seed, stride=3, count=600):
 
 def question_about(values, eigenpairs, rest, **tuning):
     rates = -np.log([*values, rest])
-    return Question(eigenpairs, "magnitude", Tuning(rates=rates, reseeds=True, **tuning), 30)
+    return Question(eigenpairs, "magnitude", Tuning(rates=rates, renews_trials=True, **tuning), 30)
 
 
-def test_a_far_level_in_a_crowd_keeps_its_value_where_older_seeds_merge_it():
+def test_a_far_level_in_a_crowd_keeps_its_value_where_older_trial_vectors_merge_it():
     values = [1, 0.4, 0.385, 0.37, 0.355, 0.34, 0.325]
-    found = [analyse([seeded(values, 0.01, seed)], question_about(values, 2, 0.24)) for seed in range(30)]
+    found = [analyse([of_trials(values, 0.01, seed)], question_about(values, 2, 0.24)) for seed in range(30)]
     seconds, errors = np.array([(one.values[1], one.errors[1]) * np.exp([one.log_scale]) for one in found]).T
     assert abs((seconds - 0.4) / errors).max() < 3.5
     assert np.median(errors.real) < 0.006 and np.mean([one.reliable().all() for one in found]) > 0.8
 
 
-def test_a_level_that_young_seeds_resolve_is_never_given_the_mean_of_its_neighbours():
+def test_a_level_that_young_trial_vectors_resolve_is_never_given_the_mean_of_its_neighbours():
     values = [1, 0.635, 0.615, 0.615]
-    series, question = seeded(values, 0.02, 1), question_about(values, 2, 0.4)
+    series, question = of_trials(values, 0.02, 1), question_about(values, 2, 0.4)
     found = analyse([series], question).found
     views = views_of(found.runs)[:-1]
     by_view = [levels_of(found.reweighted, view, question, found.pencil) for view in views]
@@ -190,10 +190,10 @@ def test_a_level_that_young_seeds_resolve_is_never_given_the_mean_of_its_neighbo
 
 
 @pytest.mark.parametrize(
-    ("second", "level", "is_lost"), [(0.87, 0, False), (0.7, 0, False), (0.42, 0, True), (0.42, 1.3, True)]
+    ("second", "offset", "is_lost"), [(0.87, 0, False), (0.7, 0, False), (0.42, 0, True), (0.42, 1.3, True)]
 )
-def test_a_slow_level_of_the_pilot_that_decays_like_the_rest_puts_all_in_doubt(second, level, is_lost):
-    found = analyse([seeded([1, second], 1e-4, 1)], question_about([1, 0.87], 1, 0.4, level=level))
+def test_a_slow_level_of_the_pilot_that_decays_like_the_rest_puts_all_in_doubt(second, offset, is_lost):
+    found = analyse([of_trials([1, second], 1e-4, 1)], question_about([1, 0.87], 1, 0.4, offset=offset))
     assert found.reliable().tolist() == [not is_lost]
 
 
@@ -235,7 +235,7 @@ def test_a_memory_that_the_pilot_did_not_see_is_taken_back_or_flagged(size, reli
     growth = np.exp(choices[100:] + choices[50:-50] + choices[:-100])
     found = analyse([series_of(growth)], Question(1, "magnitude", Tuning(rates=np.array([0, 0.5]))))
     assert found.reliable().tolist() == [reliable]
-    assert found.found.lag >= 200 if reliable else "too few ancestors" in found.findings[0].cause
+    assert found.found.history >= 200 if reliable else "too few ancestors" in found.findings[0].cause
 
 
 def test_a_level_that_lost_its_signal_does_not_let_the_next_take_its_place():

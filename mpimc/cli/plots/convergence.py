@@ -23,8 +23,12 @@ def label_columns(grid: np.ndarray, result: Result) -> None:
     if paper:
         entitle(grid[0, 2], "Bias: should stay in the band", "estimate from the summed matrices")
     else:
-        entitle(grid[0, 2], "Bias by lag: should level off", "dotted: lag used; band: reported error")
-    labels = ("iteration (grey: burn-in; black: local mean, which should not drift)", "block length", "lag")
+        entitle(grid[0, 2], "Bias by history: should level off", "dotted: history used; band: reported error")
+    labels = (
+        "iteration (grey: burn-in; black: local mean, which should not drift)",
+        "block length",
+        "history",
+    )
     for column, label in zip(grid.T, labels, strict=True):
         for lowest in [axes for axes in column if axes.axison][-1:]:
             lowest.set_xlabel(label)
@@ -94,20 +98,22 @@ def draw_bias(axes: Axes, result: Result, diagnostics: Diagnostics, n: int) -> N
     """In units of the reported error, which is what a bias has to be small against."""
     unit = result.relative_errors[n]
     axes.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
-    axes.xaxis.set_major_locator(SymmetricalLogLocator(base=4, linthresh=1))  # or long lags' labels overlap
+    axes.xaxis.set_major_locator(
+        SymmetricalLogLocator(base=4, linthresh=1)
+    )  # or long histories' labels overlap
     axes.xaxis.set_major_formatter("{x:g}")
     if _is_noiseless(result, diagnostics, n):
         return _leave_empty(axes, "no noise, so no bias")
-    if not (0 < unit < math.inf and np.isfinite(diagnostics.lag_shifts[:, n]).any()):
+    if not (0 < unit < math.inf and np.isfinite(diagnostics.history_shifts[:, n]).any()):
         return _leave_empty(axes, "no reweighting")
-    shifts, errors = diagnostics.lag_shifts[:, n] / unit, diagnostics.lag_errors[:, n] / unit
-    axes.errorbar(diagnostics.lags, shifts, errors, color=colour_of(n), elinewidth=0.5, **POINTS)
+    shifts, errors = diagnostics.history_shifts[:, n] / unit, diagnostics.history_errors[:, n] / unit
+    axes.errorbar(diagnostics.histories, shifts, errors, color=colour_of(n), elinewidth=0.5, **POINTS)
     if result.settings["method"] != "paper":
-        axes.axvline(diagnostics.chosen_lags[n], linestyle=":", **GUIDE)
+        axes.axvline(diagnostics.chosen_histories[n], linestyle=":", **GUIDE)
     axes.axhline(0, **GUIDE)
     axes.axhspan(-1, 1, color=SHADE, zorder=0)
     # Lags beyond the one used may be wild, and must not flatten the rest.
-    near = shifts[(diagnostics.lags <= diagnostics.chosen_lags[n]) & np.isfinite(shifts)]
+    near = shifts[(diagnostics.histories <= diagnostics.chosen_histories[n]) & np.isfinite(shifts)]
     reach = max(3, 1.1 * np.max(abs(near), initial=0) + 1.5)
     axes.set(ylim=(-reach, reach), ylabel="shift / reported error")
 

@@ -68,10 +68,10 @@ def figure(name: str, result: Result) -> Figure:
     top, middle, bottom = np.ravel(np.asarray(page.subfigures(3, height_ratios=heights)))
     _write(top, lines)
     grid = middle.subplots(count, _COLUMNS, sharex="col", squeeze=False, width_ratios=(2, 1, 1))
-    for n, (trace, blocks, lags) in enumerate(grid):
+    for n, (trace, blocks, histories) in enumerate(grid):
         draw_trace(trace, result, diagnostics, n)
         draw_reblocking(blocks, result, diagnostics, n)
-        draw_bias(lags, result, diagnostics, n)
+        draw_bias(histories, result, diagnostics, n)
     label_columns(grid, result)
     middle.align_ylabels()
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from mpimc.compiled import inlined, kernel
 from mpimc.families.factors.choice_kernel import (
-    TICKET_BITS,
+    VARIATE_BITS,
     choose_of_many,
     choose_of_two,
-    next_ticket,
-    seed_tickets,
+    next_variate,
+    seed_variates,
 )
 from mpimc.families.factors.rows import Features, Sums, Tables, add_entries, pack, set_site, sum_of, unpack
 from mpimc.particles.lanes import (
@@ -28,7 +28,7 @@ from mpimc.particles.lanes import (
 
 SEGMENTS = 4  # parts of a layer, over each of which a control variate's strength is constant
 # A product of chances that begins at the top of a float's range cannot underflow within so many sites.
-_TOP, _SITES_PER_PRODUCT = 2.0**1000, 2000 // TICKET_BITS
+_TOP, _SITES_PER_PRODUCT = 2.0**1000, 2000 // VARIATE_BITS
 
 
 class Draw(NamedTuple):
@@ -98,7 +98,7 @@ def draw_layers(
             workspace.surprises[group % len(workspace.rows)],
         )
         unpack(features, parents, group * LANES, rows, words)
-        seed_tickets(key, first + group * LANES, first_layer, words)
+        seed_variates(key, first + group * LANES, first_layer, words)
         store(paths.logs, group, 0.0)
         store(paths.negatives, group, 0.0)
         for step in range(steps):
@@ -112,11 +112,11 @@ def draw_layers(
                         draw.tables.values, draw.tables.firsts[n] + a, spare, surprises, site * kinds + a
                     )
                 for part in range(PARTS):
-                    ticket, place = next_ticket(words, part), site * kinds * PARTS + part
+                    variate, place = next_variate(words, part), site * kinds * PARTS + part
                     if kinds == 1:
-                        state, chance = choose_of_two(ticket, surprises, place)
+                        state, chance = choose_of_two(variate, surprises, place)
                     else:
-                        state, chance = choose_of_many(ticket, surprises, place, kinds)
+                        state, chance = choose_of_many(variate, surprises, place, kinds)
                     store_part(spare, part, state)
                     store_part(chances, part, load_part(chances, part) * to_double(chance))
                 set_site(features, site, load(spare, 0), rows, 1 - swapped)

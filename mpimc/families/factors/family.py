@@ -123,8 +123,8 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             super().tests(tuning, propagator) if tuning.test_form is None else tuning.test_form.on(self.space)
         )
 
-    def seeds(self, tuning: FactorTuning, tests: Tests) -> Tests:
-        return tests if tuning.seed_form is None else tuning.seed_form.on(self.space)
+    def trial_functions(self, tuning: FactorTuning, tests: Tests) -> Tests:
+        return tests if tuning.trial_form is None else tuning.trial_form.on(self.space)
 
     def groupings(self) -> Tests:
         """By default: more sites in state 0 than its fair share, or fewer."""

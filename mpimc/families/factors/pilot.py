@@ -181,7 +181,7 @@ class Pilot:
         return replace(
             _after(tuning, trail).with_jump_scaled(power),
             power=power,
-            reseeds=is_positive,
+            renews_trials=is_positive,
             jump_cost=power * sampler.cost + 2 * guide.cost,
             controls=fit_controls(sampler, guide, tests, trail, power, self._team)
             if len(rates) > 2

@@ -66,8 +66,8 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
             return guided_table(propagator, tuning.tests)
         return super().tests(tuning, propagator)
 
-    def seeds(self, tuning: SearchedTuning, tests: Tests) -> Tests:
-        return tuning.seeds(tests)
+    def trial_functions(self, tuning: SearchedTuning, tests: Tests) -> Tests:
+        return tuning.trial_functions(tests)
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         """Nothing says which elements are zero, so all of them are computed, once."""

@@ -66,8 +66,8 @@ class SparseFamily(IndexedFamily[SearchedTuning], serves=SparseOperator):
             return core_tests(propagator, tuning.tests, tuning.balance)
         return super().tests(tuning, propagator)
 
-    def seeds(self, tuning: SearchedTuning, tests: Tests) -> Tests:
-        return tuning.seeds(tests)
+    def trial_functions(self, tuning: SearchedTuning, tests: Tests) -> Tests:
+        return tuning.trial_functions(tests)
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         return sparse_space(self.operator, self.sector_size, budget)

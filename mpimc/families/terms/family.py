@@ -204,10 +204,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return tuning.test_form.on(self.operator._space)
         return self._sparse.tests(self._sparse.tuning_type.of(tuning), propagator)
 
-    def seeds(self, tuning: TermTuning, tests: Tests) -> Tests:
+    def trial_functions(self, tuning: TermTuning, tests: Tests) -> Tests:
         if not tuning.continuous:
-            return self._sparse.seeds(self._sparse.tuning_type.of(tuning), tests)
-        return tests if tuning.seed_form is None else tuning.seed_form.on(self.operator._space)
+            return self._sparse.trial_functions(self._sparse.tuning_type.of(tuning), tests)
+        return tests if tuning.trial_form is None else tuning.trial_form.on(self.operator._space)
 
     def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
         return self._sparse.random_states(first, count, stream)

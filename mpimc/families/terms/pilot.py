@@ -46,7 +46,7 @@ class TermTuning(SearchTuning):
     duration: float = 1.0
     growth: float = 0.0
     hops: float = 1.0
-    level: float = 1.0
+    offset: float = 1.0
     controls: np.ndarray | None = None
 
 
@@ -88,7 +88,7 @@ class TimeWalk:
         """For that fraction of the tuning's jump. It measures once the tuning is ready."""
         tests = tuning.test_form.on(self._space) if tuning.ready and tuning.test_form else None
         guided = TimePropagator(
-            self.layout, tuning.pair_guide or GuideForm.flat(), tests, tuning.level, tuning.controls
+            self.layout, tuning.pair_guide or GuideForm.flat(), tests, tuning.offset, tuning.controls
         )
         return guided.timed(fraction * tuning.duration, tuning.growth)
 
@@ -150,21 +150,21 @@ class TimeWalk:
         """With a jump as long as the weights and the seeds allow, since each costs a sort and a set-up."""
         assert tuning.rates is not None and tuning.start_states is not None and tuning.pair_guide is not None
         sites, fastest = self._space.sites, tuning.rates[-2] / tuning.hops  # a rate for each hop
-        relaxation = 1 / max(tuning.seed_rate / tuning.hops - fastest, _SEED_SHARE / _MOST_HOPS / sites)
+        relaxation = 1 / max(tuning.trial_rate / tuning.hops - fastest, _SEED_SHARE / _MOST_HOPS / sites)
         hops = max(_SEED_SHARE * relaxation, sites * (_FEWEST_HOPS if fastest else _UNSEEDED_HOPS))
         hops = min(hops, _MOST_DECAY / fastest) if fastest else hops
         # What the foresight adds to the spread does not grow with the duration.
         plain = TimePropagator(self.layout, replace(tuning.pair_guide, foresight=NO_FORESIGHT))
         timing = timing_for(plain, tuning.start_states[None], hops, stream)
         timing = timing._replace(growth=tuning.growth)
-        level = float(1 + 2 * fastest * timing.hops)  # keeps every tracked eigenvalue of Q positive
+        offset = float(1 + 2 * fastest * timing.hops)  # keeps every tracked eigenvalue of Q positive
         finished = replace(
             tuning.with_jump_scaled(timing.duration / tuning.duration),
             ready=True,
-            level=level,
+            offset=offset,
             jump_cost=self.layout.jump_cost(timing.hops) + _READING_COST * (len(tuning.rates) - 2),
             sign=self._problem.sign,
-            shift=self._problem.sign * self.layout.unit * (timing.growth - level / timing.duration),
+            shift=self._problem.sign * self.layout.unit * (timing.growth - offset / timing.duration),
             **timing._asdict(),
         )
         return self._with_controls(finished, stream._replace(run=stream.run + 1))

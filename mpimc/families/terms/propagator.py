@@ -40,8 +40,8 @@ class TimePropagator(Propagator):
 
         J - 1 = C × duration × (A - growth),
 
-    so P = Uᵀ C Ψ and Q = Uᵀ (J - 1 + level × C) Ψ / duration give the eigenvalues of
-    A - growth + level / duration, with no time step. That averages the local energy along the whole path.
+    so P = Uᵀ C Ψ and Q = Uᵀ (J - 1 + offset × C) Ψ / duration give the eigenvalues of
+    A - growth + offset / duration, with no time step. That averages the local energy along the whole path.
     """
 
     needs_order = False
@@ -52,12 +52,12 @@ class TimePropagator(Propagator):
         layout: HopLayout,
         form: GuideForm,
         tests: SiteFunctions | None = None,
-        level: float = 1.0,
+        offset: float = 1.0,
         controls: np.ndarray | None = None,
     ) -> None:
         """`controls` are the strengths of the test functions' control variates."""
         self.layout, self.guide, self._scratch = layout, Guide(form, layout), layout.scratch(SIDE_BY_SIDE)
-        self.duration, self.growth, self._tests, self._level = 1.0, 0.0, tests, level
+        self.duration, self.growth, self._tests, self._offset = 1.0, 0.0, tests, offset
         self._foresight = Foresight(*map(float, form.foresight))
         self.measures, self._controls = tests is not None, controls
         self._hop_changes = None if tests is None or controls is None else hop_changes(layout, tests)
@@ -80,11 +80,11 @@ class TimePropagator(Propagator):
                 mean, change, chance = self.read(states, paths)
                 if self._controls is not None:
                     change -= self._controls[:, None] * chance
-                readings.append(np.vstack([mean, mean + change / self._level]))
+                readings.append(np.vstack([mean, mean + change / self._offset]))
         particles.swap(spare)
         if not self.measures:
             return Jump(0.0, population.chunk_ends())
-        log_scale = math.log(self._level * self.layout.unit / self.duration)
+        log_scale = math.log(self._offset * self.layout.unit / self.duration)
         return Jump(log_scale, population.chunk_ends(), np.hstack(readings) if readings else np.empty((0, 0)))
 
     def read(self, states: np.ndarray, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -175,13 +175,13 @@ def count_to_track(levels: list[Level], coupled: np.ndarray, wanted: int, short_
         least = min(max([least, *rivals]), most)
 
     def cost(count: int) -> float:
-        gap = seed_rate(levels, coupled, count) - (last.rate if last else 0)
+        gap = trial_rate(levels, coupled, count) - (last.rate if last else 0)
         return (1 + sizes[count] + _FIXED_WORK) * (1 + 1 / (short_time * gap)) if gap > 0 else math.inf
 
     return min((n for n in range(least, most + 1) if n == least or levels[n - 1].seen), key=cost)
 
 
-def seed_rate(levels: list[Level], coupled: np.ndarray, count: int) -> float:
+def trial_rate(levels: list[Level], coupled: np.ndarray, count: int) -> float:
     """The rate of the slowest level that is left out, and that the wanted seeds can hold."""
     rates = [level.rate for level, held in zip(levels[count:], coupled[count:], strict=True) if held]
     return min(rates, default=levels[-1].rate + (count == len(levels)) if levels else 1.0)

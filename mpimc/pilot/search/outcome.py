@@ -12,7 +12,7 @@ from mpimc.interface.tuning import Doubt
 from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.doubts import doubts_about
 from mpimc.pilot.search.group import Group
-from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, seed_rate
+from mpimc.pilot.search.levels import MOST_GUARDS, Level, count_to_track, couplings, trial_rate
 from mpimc.pilot.search.moments import Moments
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress
@@ -30,7 +30,7 @@ class Outcome:
     seeds: SiteFunctionsForm
     spread: SiteFunctionsForm  # the seeds and the next few, without the constant
     rates: np.ndarray
-    seed_rate: float
+    trial_rate: float
     sector_basis: np.ndarray | None
     all_rates: np.ndarray  # of every function that was measured
     doubts: list[Doubt]
@@ -45,9 +45,9 @@ class Outcome:
             )
         return {
             "test_form": self.tests,
-            "seed_form": self.seeds,
+            "trial_form": self.seeds,
             "rates": self.rates,
-            "seed_rate": self.seed_rate,
+            "trial_rate": self.trial_rate,
             "sector_basis": self.sector_basis,
             "doubts": self.doubts or None,
         }
@@ -66,7 +66,7 @@ def outcome_of(
     levels, coupled = _relevant(levels, moments, group, wanted, chain.reversible)
     count = count_to_track(levels, coupled, wanted, _SHORT_FOR_SEEDS if wanted else _SHORT_FOR_BURN_IN)
     rates = [0.0, *(level.rate for level in levels[:count] for _ in range(level.size))]
-    left_out = seed_rate(levels, coupled, count)
+    left_out = trial_rate(levels, coupled, count)
 
     def functions(columns: list[np.ndarray]) -> SiteFunctionsForm:
         tolerances, first = [], 0
@@ -85,7 +85,7 @@ def outcome_of(
         seeds=seeds,
         spread=basis.with_constant(near, moments.mean).combined(np.eye(near.shape[1] + 1)[:, 1:]),
         rates=np.array([*rates, levels[count].rate if count < len(levels) else left_out]),
-        seed_rate=left_out,
+        trial_rate=left_out,
         sector_basis=_sector_basis(len(rates), group) if group.sector_elements else None,
         all_rates=np.array([level.rate for level in levels for _ in range(level.size)]),
         doubts=doubts_about(levels, count, wanted, group, progress, chain),

@@ -220,8 +220,8 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
     return outcome.fields(eigenpairs) | {
         "searched": True,
         "progress": None,
-        "reseeds": True,
+        "renews_trials": True,
         "start_states": progress.states[walk.comb(shares, len(shares))],
-        "seed_states": progress.states,
-        "seed_weights": np.ascontiguousarray((outcome.seeds.on(space)(progress.states) * shares).T),
+        "trial_states": progress.states,
+        "trial_weights": np.ascontiguousarray((outcome.seeds.on(space)(progress.states) * shares).T),
     }

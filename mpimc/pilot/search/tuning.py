@@ -36,10 +36,10 @@ class Progress:
 class SearchTuning(Tuning):
     searched: bool = False
     test_form: SiteFunctionsForm | None = None
-    seed_form: SiteFunctionsForm | None = None
+    trial_form: SiteFunctionsForm | None = None
     progress: Progress | None = None
 
     def with_jump_scaled(self, factor: float) -> Self:
         """For a jump that is `factor` times as long as the one that was searched with."""
         assert self.rates is not None
-        return dataclasses.replace(self, rates=factor * self.rates, seed_rate=factor * self.seed_rate)
+        return dataclasses.replace(self, rates=factor * self.rates, trial_rate=factor * self.trial_rate)

@@ -45,12 +45,12 @@ class FunctionSearch(Explorer[SearchedTuning]):
         after = replace(super().advance(tuning), doubts=self._doubts or None)
         if not after.ready or self._remote is None:
             return after
-        assert after.seed_states is not None and after.seed_weights is not None
+        assert after.trial_states is not None and after.trial_weights is not None
         states, weights = self._remote
         return replace(
             after,
-            seed_states=np.r_[after.seed_states, states],
-            seed_weights=np.r_[after.seed_weights, weights],
+            trial_states=np.r_[after.trial_states, states],
+            trial_weights=np.r_[after.trial_weights, weights],
         )
 
     def with_better_guide(

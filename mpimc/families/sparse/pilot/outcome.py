@@ -112,8 +112,8 @@ def ready(
         guide=guide and guide.form,
         tests=form,
         rates=rates,
-        seed_states=form.core,
-        seed_weights=seeds if guide is None else seeds * np.exp(guide(form.core)).T,
+        trial_states=form.core,
+        trial_weights=seeds if guide is None else seeds * np.exp(guide(form.core)).T,
         start_states=None,
         doubts=doubts or None,
     )

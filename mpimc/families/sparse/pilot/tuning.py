@@ -71,12 +71,12 @@ class SearchedTuning(Tuning):
     islands: Islands | None = None
     core_levels: CoreLevels | None = None
 
-    def seeds(self, tests: Tests) -> Tests:
+    def trial_functions(self, tests: Tests) -> Tests:
         """On a core the right vectors are known, and each over the first is its seed function."""
-        if not isinstance(self.tests, CoreForm) or self.seed_weights is None:
+        if not isinstance(self.tests, CoreForm) or self.trial_weights is None:
             return tests
-        first = self.seed_weights[:, :1] / abs(self.seed_weights[:, 0]).mean()
-        ratios = self.seed_weights / abs(self.seed_weights[:, 0]).mean() * first / (first**2 + 1e-12)
+        first = self.trial_weights[:, :1] / abs(self.trial_weights[:, 0]).mean()
+        ratios = self.trial_weights / abs(self.trial_weights[:, 0]).mean() * first / (first**2 + 1e-12)
         return StateTable(self.tests.core, ratios, knows_next=False)
 
     def balancing_guide(self) -> StateTable | None:

@@ -73,9 +73,11 @@ def solve_roughly(
 
 def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
     """Too few particles to meet cannot cancel. Then a vector without signs goes first, to seed the others."""
-    assert isinstance(tuning.tests, CoreForm) and tuning.seed_weights is not None and tuning.rates is not None
-    sizes = abs(tuning.seed_weights) / abs(tuning.seed_weights).sum(axis=0)
-    positive = abs(tuning.seed_weights.sum(axis=0)) > _ONE_SIGN * abs(tuning.seed_weights).sum(axis=0)
+    assert (
+        isinstance(tuning.tests, CoreForm) and tuning.trial_weights is not None and tuning.rates is not None
+    )
+    sizes = abs(tuning.trial_weights) / abs(tuning.trial_weights).sum(axis=0)
+    positive = abs(tuning.trial_weights.sum(axis=0)) > _ONE_SIGN * abs(tuning.trial_weights).sum(axis=0)
     first = int(np.argmax(positive))
     if not positive[first] or tuning.rates[first] > _NEARLY_FIRST or len(positive) == 1:
         return tuning
@@ -86,8 +88,10 @@ def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
         return tuning
     order = np.r_[first, np.delete(np.arange(len(positive)), first)]
     tests = replace(tuning.tests, values=np.ascontiguousarray(tuning.tests.values[:, order]))
-    weights = np.ascontiguousarray(tuning.seed_weights[:, order])
-    return replace(tuning, tests=tests, seed_weights=weights, reseeds=True, seed_rate=float(tuning.rates[-1]))
+    weights = np.ascontiguousarray(tuning.trial_weights[:, order])
+    return replace(
+        tuning, tests=tests, trial_weights=weights, renews_trials=True, trial_rate=float(tuning.rates[-1])
+    )
 
 
 def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) -> SearchedTuning:

@@ -1,4 +1,4 @@
-"""Starts the probes of expectation values: a copy of the vectors Ψ, and OΨ for each sum of terms O.
+"""Starts the forward-walking weights: a copy of the vectors Ψ, and OΨ for each sum of terms O.
 
 As they age, the test functions that measure them become left eigenvectors (forward walking).
 """
@@ -14,7 +14,7 @@ from mpimc.interface.propagator import TILE
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
 from mpimc.sampling.loop import Scheme, add_particles
-from mpimc.solver.seeding import Seeding
+from mpimc.solver.trial_vectors import WeightLayout
 
 _WHICH_SUM, _WHICH_ENTRY = 1, 2  # draws that the start of a run does not use
 
@@ -24,9 +24,9 @@ def parts_of(sums: Mapping[str, LocalSum]) -> dict[str, int]:
     return {name: 1 + (one.dtype is complex) for name, one in sums.items()}
 
 
-class Probes:
-    def __init__(self, family: Family, seeding: Seeding) -> None:
-        self._family, self._seeding = family, seeding
+class ForwardWalking:
+    def __init__(self, family: Family, layout: WeightLayout) -> None:
+        self._family, self._layout = family, layout
         self._sums = list(family.expectations().values())
         self._firsts = np.cumsum([1, *parts_of(family.expectations()).values()])
         self._spawning = [n for n, one in enumerate(self._sums) if one.max_entries > 1]
@@ -40,7 +40,7 @@ class Probes:
 
         Diagonals are exact. Each particle also spawns along one other element of one of the sums.
         """
-        particles, seeding, words = population.particles, self._seeding, population.particles.words
+        particles, layout, words = population.particles, self._layout, population.particles.words
         spawned = population.spare
         spawned.resize(len(particles) if self.spawns else 0)
         for start in range(0, len(particles), TILE):
@@ -49,7 +49,7 @@ class Probes:
             which = stream.uniforms(Purpose.START, first, len(rows), _WHICH_SUM) * len(self._spawning)
             offsets = stream.uniforms(Purpose.START, first, len(rows), _WHICH_ENTRY)
             arrivals = states.copy()
-            staying, leaving = np.zeros((2, len(rows), seeding.parts + 1))
+            staying, leaving = np.zeros((2, len(rows), layout.parts + 1))
             staying[:, 0] = 1
             for n, one in enumerate(self._sums):
                 chosen = which.astype(int) == (self._spawning.index(n) if n in self._spawning else -1)
@@ -57,12 +57,12 @@ class Probes:
                 for part, column in enumerate(range(*self._firsts[n : n + 2])):
                     staying[:, column], leaving[:, column] = elements.imag if part else elements.real
             vectors = weights[:, None, np.r_[0, higher]]
-            weights[:, seeding.probes] = (staying[:, :, None] * vectors).reshape(len(rows), -1)
+            weights[:, layout.forward] = (staying[:, :, None] * vectors).reshape(len(rows), -1)
             if self.spawns:
                 leaving *= len(self._spawning) * self._change_of_basis(states, arrivals, scheme)[:, None]
                 tile = slice(start, start + TILE)
                 spawned.states[tile], spawned.weights[tile] = arrivals, 0
-                spawned.weights[tile, seeding.probes] = (leaving[:, :, None] * vectors).reshape(len(rows), -1)
+                spawned.weights[tile, layout.forward] = (leaving[:, :, None] * vectors).reshape(len(rows), -1)
         if self.spawns:
             add_particles(population, scheme, stream)
 

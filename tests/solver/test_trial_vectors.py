@@ -1,11 +1,11 @@
-"""Seeds of several ages, and the probes of expectation values, in whole runs."""
+"""Trial vectors of several ages, and the forward-walking weights of expectation values, in whole runs."""
 
 import numpy as np
 import pytest
 from interrupting import bits, stop_at
 
 import mpimc
-from mpimc.solver.seeding import gain_from_reseeding
+from mpimc.solver.trial_vectors import gain_from_renewal
 
 X, Y, Z = np.array([[0, 1.0], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
 RING = [(x, (x + 1) % 10) for x in range(10)]
@@ -34,11 +34,11 @@ def test_each_young_set_is_fresh_in_its_turn_and_then_fades():
     assert by_phase.argmax(axis=0).tolist() == [0, series.stride, 2 * series.stride]
 
 
-def test_the_main_vectors_are_not_seeded_again_if_that_would_lose_one():
+def test_the_main_vectors_are_not_renewed_if_that_would_lose_one():
     fresh = np.array([1.0, 1, 1])
-    assert gain_from_reseeding(np.array([1.0, 1, 10]), fresh)
-    assert not gain_from_reseeding(np.array([1.0, 2, 2]), fresh)
-    assert not gain_from_reseeding(np.array([1.0, 0.01, 10]), fresh)
+    assert gain_from_renewal(np.array([1.0, 1, 10]), fresh)
+    assert not gain_from_renewal(np.array([1.0, 2, 2]), fresh)
+    assert not gain_from_renewal(np.array([1.0, 0.01, 10]), fresh)
 
 
 def test_expectation_values_are_pure_and_in_the_users_signs():
@@ -62,7 +62,7 @@ def test_a_transfer_matrix_gives_the_average_over_a_layer():
     assert_expected(mpimc.FactorOperator(sites=10, layers=[layer], expectations=sums), 2, 0.01)
 
 
-def test_probes_keep_their_bits_across_a_resume(tmp_path):
+def test_forward_walking_weights_keep_their_bits_across_a_resume(tmp_path):
     operator, path = magnet(expectations={"flip": [((0,), X)]}), tmp_path / "a.h5"
     settings = {"particles": 300, "iterations": 150, "seed": 1}
     whole = mpimc.solve(operator, **settings)

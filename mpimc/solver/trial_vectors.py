@@ -1,7 +1,7 @@
-"""Seeds of several ages: which weights a particle carries, and when each is made afresh.
+"""Trial vectors of several ages: which weights a particle carries, and when each is made afresh.
 
-A seed is the first vector times a function f, which is close to a higher right eigenvector. Its error dies
-away with its age while its noise grows, so several ages go side by side, and the statistics chooses.
+A trial vector is the first vector times a trial function, and is close to a higher right eigenvector. Its
+error dies away with its age while its noise grows, so several ages go side by side. The statistics chooses.
 """
 
 import math
@@ -16,9 +16,11 @@ from mpimc.sampling.loop import Step
 from mpimc.statistics.reweighting import inverses
 from mpimc.statistics.series import YOUNG_SETS
 
-STRIDE_RELAXATIONS = 1.5  # so that the young sets span 4.5, in which a seed's error falls a hundredfold
+STRIDE_RELAXATIONS = (
+    1.5  # so that the young sets span 4.5, in which a trial vector's error falls a hundredfold
+)
 _LONGEST_STRIDE = 10_000  # for a pilot that found no gap at all
-_WORTH_RESEEDING = 3.0  # a loss of signal that cancellation is plainly not keeping up with
+_WORTH_RENEWING = 3.0  # a loss of signal that cancellation is plainly not keeping up with
 # A weight that is at most a multiple of the first vector's needs hardly any teeth of its own.
 _RIDERS_SHARE, _SPAWNS_SHARE = 1 / 32, 1 / 3
 
@@ -28,11 +30,11 @@ def stride_for(relaxation: float) -> int:
 
 
 @dataclass(frozen=True)
-class Seeding:
-    """A particle's weights are the k main vectors, the young sets of k - 1 seeds, and then the probes.
+class WeightLayout:
+    """A particle has k main weights, young sets of k - 1 trial vectors, and forward-walking weights.
 
-    Young set j is seeded in the iterations j × stride, modulo YOUNG_SETS × stride. The probes are a copy of
-    k vectors, and k more for each of `parts` real sums of terms whose expectation values are wanted.
+    Young set j is renewed in the iterations j × stride, modulo YOUNG_SETS × stride. Forward walking takes a
+    copy of k vectors, and k more for each of `parts` real sums of terms whose expectation values are wanted.
     """
 
     k: int
@@ -42,7 +44,7 @@ class Seeding:
 
     @property
     def window(self) -> int:
-        """The age at which the probes are made afresh, and the main vectors if they are."""
+        """The age at which the forward-walking weights are made afresh, and the main vectors if they are."""
         return 2 * YOUNG_SETS * self.stride
 
     @property
@@ -50,15 +52,15 @@ class Seeding:
         return slice(self.k, self.k + self.young_sets * (self.k - 1))
 
     @property
-    def probes(self) -> slice:
+    def forward(self) -> slice:
         return slice(self.young.stop, self.young.stop + self.k * (self.parts + 1) * bool(self.parts))
 
     @property
     def vectors(self) -> int:
-        return self.probes.stop
+        return self.forward.stop
 
     def due(self, iteration: int) -> slice | None:
-        """The young set that is seeded before this iteration."""
+        """The young set that is renewed before this iteration."""
         if not self.young_sets or iteration % self.stride:
             return None
         first = self.k + iteration // self.stride % self.young_sets * (self.k - 1)
@@ -72,7 +74,7 @@ class Seeding:
         shares[0] = 1
         for columns, share in (
             (self.young, _RIDERS_SHARE),
-            (self.probes, _SPAWNS_SHARE if spawning else _RIDERS_SHARE),
+            (self.forward, _SPAWNS_SHARE if spawning else _RIDERS_SHARE),
         ):
             shares[columns] = 2 * share / max(columns.stop - columns.start, 1)
         return shares
@@ -84,21 +86,21 @@ class Seeding:
 
     def entries(self, step: Step) -> dict[str, Any]:
         """What the series keeps of a step."""
-        k, probes = self.k, self.probes
+        k, forward = self.k, self.forward
         mixing = step.mixing if len(step.mixing) == k else step.mixing[0, 0] * np.eye(k)
         entries = {"P": step.P[:, :k], "Q": step.Q[:, :k], "mixing": mixing, "norms": step.norms[:k]}
         if self.young_sets:
             entries |= {"young_P": step.P[:, self.young], "young_Q": step.Q[:, self.young]}
         if self.parts:
-            entries |= {"probe_P": step.P[:, probes]}
+            entries |= {"probe_P": step.P[:, forward]}
         return entries | {"log_scale": step.log_scale}
 
 
-def reseed(particles: Particles, seeds: Tests, targets: list[slice]) -> None:
-    """Replaces each of these sets of weights by the first vector times the seed functions."""
+def renew(particles: Particles, trial_functions: Tests, targets: list[slice]) -> None:
+    """Replaces each of these sets of weights by the first vector times the trial functions."""
     for start in range(0, len(particles) if targets else 0, TILE):
         weights = particles.weights[start : start + TILE]
-        functions = seeds(particles.rows[start : start + TILE])
+        functions = trial_functions(particles.rows[start : start + TILE])
         for target in targets:
             for column, function in zip(range(target.start, target.stop), functions[1:], strict=False):
                 np.multiply(weights[:, 0], function, out=weights[:, column])
@@ -110,12 +112,12 @@ def costs(step: Step, higher: slice) -> np.ndarray:
     return step.norms[columns] @ abs(inverses(step.P[:, columns]))
 
 
-def gain_from_reseeding(main: np.ndarray, fresh: np.ndarray) -> bool:
-    """Whether fresh seeds cost far less for some vector, and far more for none.
+def gain_from_renewal(main: np.ndarray, fresh: np.ndarray) -> bool:
+    """Whether fresh trial vectors cost far less for some vector, and far more for none.
 
     A metastable phase is one that they would lose: the first vector hardly goes there.
     """
-    if not (fresh > 0).all():  # some test function sees none of the seeds
+    if not (fresh > 0).all():  # some test function sees none of the trial vectors
         return False
     ratios = main[1:] / np.maximum(fresh[1:], 1e-300)
-    return bool(ratios.max() > _WORTH_RESEEDING and ratios.min() > 1 / _WORTH_RESEEDING)
+    return bool(ratios.max() > _WORTH_RENEWING and ratios.min() > 1 / _WORTH_RENEWING)
