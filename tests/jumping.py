@@ -18,7 +18,7 @@ def assert_jump_unbiased(propagator, states, matrix, parents, weights, copies, d
     listed = np.tile(states[parents], (copies, 1)), np.tile(weights, (copies, 1))
 
     def estimate(batch):
-        population = population_of(*listed, propagator.operator._space.bits)
+        population = population_of(*listed, 64 * states.shape[1])
         population.tooth_densities += densities
         log_scale = propagator.jump(population, Stream(1, batch, 0), 0.0).log_scale
         arrived = population.particles
@@ -45,9 +45,7 @@ def assert_columns_unbiased(propagator, states, matrix, parents, copies):
 def assert_odd_one_jumps_alone(propagator, states):
     """The last of an odd count takes a single jump, and the pairs before it are as they were without it."""
     weights, stream = np.random.default_rng(1).normal(size=(len(states), 2)), Stream(1, 0, 0)
-    odd, even = (
-        population_of(states[:end], weights[:end], propagator.operator._space.bits) for end in (None, -1)
-    )
+    odd, even = (population_of(states[:end], weights[:end], 64 * states.shape[1]) for end in (None, -1))
     for population in (odd, even):
         assert propagator.jump(population, stream, 0.0).log_scale == 0
     moves = propagator.transitions(states, stream)

@@ -11,7 +11,7 @@ from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.comb import MAX_VECTORS
 from mpimc.particles.random import Stream
-from mpimc.pilot.exploration import LEAST_STAGES
+from mpimc.pilot.columns.exploration import LEAST_STAGES
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings

@@ -8,11 +8,11 @@ from particle_lists import population_of
 
 import mpimc
 from mpimc.families.sparse.matrix import MatrixOperator
-from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.functions.polynomials import Count, Polynomial
 from mpimc.interface.family import family_of
 from mpimc.interface.propagator import TILE
 from mpimc.particles.random import Stream
+from mpimc.pilot.columns.tuning import SearchedTuning
 
 SIZE = 12
 STATES = np.arange(SIZE, dtype=np.uint64)[:, None]

@@ -9,6 +9,7 @@ import scipy.sparse
 from dense import dense
 
 import mpimc
+from mpimc.deterministic.listed import core_columns
 from mpimc.interface.family import family_of
 from mpimc.models import rebuild
 
@@ -57,7 +58,8 @@ FORMS = {
 def test_every_form_gives_the_same_matrix(tmp_path, form):
     operator = load(tmp_path, FORMS[form])
     assert np.array_equal(dense(operator)[1], GENERAL)
-    assert np.array_equal(dense(operator._transposed())[1], GENERAL.T)
+    rows = core_columns(operator._columns.transposed(), operator._columns.reached(100)[0])[1]
+    assert np.array_equal(rows.toarray(), GENERAL.T)
     assert not operator.symmetric
 
 

@@ -1,11 +1,11 @@
-"""A sampler's columns as its draws estimate them, so that the sparse pilot can serve it."""
+"""A sampler's columns as its draws estimate them, so that the pilot of columns can serve it."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from mpimc.families.sampled.operator import SampledOperator
-from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.columns import ColumnSource
 from mpimc.particles.random import Stream
 from mpimc.states.columns import Columns
 from mpimc.states.index import StateIndex, reach
@@ -16,18 +16,16 @@ _DRAWS_AT_ONCE = 2**16
 _DRAW_COST = 8  # in a sparse column's entries: a sampler may do any amount of work
 
 
-class DrawnColumns(SparseOperator):
+class DrawnColumns(ColumnSource):
     """Each listing takes new random numbers from the stream, so it differs from the last."""
 
     def __init__(self, sampler: SampledOperator, draws: int, stream: Stream) -> None:
-        super().__init__(
-            dimension=sampler.dimension, start=sampler.start, column=sampler.sample, max_entries=draws
-        )
-        self._space, self._sampler, self._stream, self._drawn = sampler._space, sampler, stream, 0
+        super().__init__(sampler._space, sampler._start_states, draws)
+        self._sampler, self._stream, self._drawn = sampler, stream, 0
 
-    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
+    def reached(self, most: int) -> tuple[np.ndarray, bool]:
         """A few draws may all stay where they are, so a space is closed only if a stage's draws all agree."""
-        states, is_whole = super()._reached(most)
+        states, is_whole = super().reached(most)
         for _ in range(_DOUBTS):
             if not is_whole:
                 break
@@ -35,17 +33,17 @@ class DrawnColumns(SparseOperator):
             closer = DrawnColumns(self._sampler, draws, self._stream)
             closer._drawn, self._drawn = self._drawn, self._drawn + draws * len(states)
             index = StateIndex(states)
-            for rows in closer._neighbours(states):
+            for rows in closer.neighbours(states):
                 index.add(rows)
             if len(index) == len(states):
                 return states, True
-            states, is_whole = reach(index.states, self._neighbours, most)
+            states, is_whole = reach(index.states, self.neighbours, most)
         return states, False
 
-    def _listing_cost(self, entries: int) -> int:
+    def listing_cost(self, entries: int) -> int:
         return _DRAW_COST * self.max_entries
 
-    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
+    def __call__(self, states: np.ndarray) -> Iterator[Columns]:
         import scipy.sparse
 
         draws = self.max_entries

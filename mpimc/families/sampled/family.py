@@ -11,8 +11,6 @@ from mpimc.families.sampled import checks
 from mpimc.families.sampled.columns import STAGE_DRAWS, DrawnColumns
 from mpimc.families.sampled.operator import SampledOperator
 from mpimc.families.sampled.propagator import SampledPropagator
-from mpimc.families.sparse.columns import guided_table
-from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.family import Check, VectorSpace, rounded_digest
@@ -20,7 +18,9 @@ from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
+from mpimc.pilot.columns.tuning import SearchedTuning, Task
 from mpimc.settings import Settings
+from mpimc.signed.core_tests import guided_table
 
 # Draws from one state: to rank it, to find where it leads, and at most.
 _FEWEST_DRAWS, _LISTING_DRAWS, _MOST_DRAWS = 32, 64, 16_384
@@ -29,6 +29,9 @@ _ELEMENT_WORK = 50  # in multiply-adds
 
 class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
     tuning_type, definition = SearchedTuning, "sample"
+
+    def __init__(self, operator: SampledOperator) -> None:
+        super().__init__(operator, operator._start_states)
 
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """Those that 64 draws from each find."""
@@ -43,7 +46,7 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
         return rounded_digest([self.space.last, arrivals], factors, np.float32)
 
     def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
-        from mpimc.families.sparse.pilot.stages import Pilot  # it loads SciPy, which is slow
+        from mpimc.pilot.columns.stages import Pilot  # it loads SciPy, which is slow
 
         draws = _FEWEST_DRAWS
         if tuning is None:

@@ -1,5 +1,6 @@
 """A matrix that is stored whole, on every rank."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mpimc.compiled import kernel
 from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.columns import ColumnSource
 from mpimc.states.columns import BATCH_ENTRIES, Columns
 
 START_STATES = 8192
@@ -20,14 +22,12 @@ class MatrixOperator(SparseOperator):
         self, matrix: Any, which: str = "magnitude", shift: float | None = None, start: Any = None
     ) -> None:
         self._matrix = matrix
-        self._pointers, self._rows = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         dimension, magnitudes, diagonal = matrix.shape[0], abs(matrix), matrix.diagonal().real
-        self._transpose: MatrixOperator | None = None
         super().__init__(
             dimension=dimension,
             start=_important_states(magnitudes, diagonal, which) if start is None else start,
             column=self._column,
-            max_entries=max(1, int(np.diff(self._pointers).max())),
+            max_entries=max(1, int(np.diff(matrix.indptr).max())),
             which=which,
             symmetric=bool(abs(matrix - matrix.conj().T).max() <= _ROUNDING * magnitudes.max()),
             shift=shift,
@@ -36,34 +36,44 @@ class MatrixOperator(SparseOperator):
         )
 
     def _column(self, state: int, rows: np.ndarray, values: np.ndarray) -> int:
-        first, last = self._pointers[state : state + 2]
-        rows[: last - first], values[: last - first] = self._rows[first:last], self._matrix.data[first:last]
+        first, last = self._matrix.indptr[state : state + 2]
+        rows[: last - first] = self._matrix.indices[first:last]
+        values[: last - first] = self._matrix.data[first:last]
         return int(last - first)
 
-    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
+    @functools.cached_property
+    def _columns(self) -> "_StoredColumns":
+        return _StoredColumns(self, self._matrix)
+
+
+class _StoredColumns(ColumnSource):
+    def __init__(self, owner: MatrixOperator, matrix: Any) -> None:
+        most = max(1, int(np.diff(matrix.indptr).max()))
+        super().__init__(
+            owner._space, owner._start_states, most, owner.which, owner.symmetric, owner.shift, owner.dtype
+        )
+        self.arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+        self._transpose = functools.cache(lambda: _StoredColumns(owner, matrix.T.tocsc()))
+
+    def __call__(self, states: np.ndarray) -> Iterator[Columns]:
         ends = np.empty(BATCH_ENTRIES, np.int64)
         rows = np.empty((BATCH_ENTRIES + self.max_entries, 1), np.uint64)
         values: np.ndarray = np.empty(len(rows), self.dtype)
-        stored, indices = (self._pointers, self._rows, self._matrix.data), self._space.for_user(states)
-        first = 0
+        indices, first = self.space.for_user(states), 0
         while first < len(states):
             chosen = indices[first : first + BATCH_ENTRIES]
-            listed = _copy_columns(*stored, chosen, ends, self._space.for_user(rows), values)
+            listed = _copy_columns(*self.arrays, chosen, ends, self.space.for_user(rows), values)
             yield Columns(first, ends[:listed], rows[: ends[listed - 1]], values[: ends[listed - 1]])
             first += listed
 
-    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
+    def reached(self, most: int) -> tuple[np.ndarray, bool]:
         """Its space is every row, whether or not the start leads there."""
-        if self.dimension <= most:
-            return np.arange(self.dimension, dtype=np.uint64)[:, None], True
-        return super()._reached(most)[0], False
+        if self.space.dimension <= most:
+            return np.arange(self.space.dimension, dtype=np.uint64)[:, None], True
+        return super().reached(most)[0], False
 
-    def _transposed(self) -> "MatrixOperator":
-        if self.symmetric:
-            return self
-        if self._transpose is None:
-            self._transpose = MatrixOperator(self._matrix.T.tocsc(), self.which, self.shift, self.start)
-        return self._transpose
+    def transposed(self) -> ColumnSource:
+        return self if self.symmetric else self._transpose()
 
 
 def _important_states(magnitudes: Any, diagonal: np.ndarray, which: str) -> list[int]:

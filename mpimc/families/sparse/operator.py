@@ -9,9 +9,9 @@ from numba import types
 
 from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.interface.columns import ColumnSource
 from mpimc.interface.operator import WHICH, IndexedOperator, require_function
 from mpimc.states.columns import BATCH_ENTRIES, Columns
-from mpimc.states.index import reach
 from mpimc.states.space import UserFunction
 from mpimc.states.user_code import blaming, compile_function, compile_loop, first_invalid
 
@@ -66,14 +66,24 @@ class SparseOperator(IndexedOperator):
         if self.dtype not in (float, complex):
             raise InputError(f"dtype must be float or complex, not {self.dtype!r}")
 
-    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
-        """The states' columns in batches. Each batch's arrays are overwritten by the next."""
+    @functools.cached_property
+    def _columns(self) -> ColumnSource:
+        return _UserColumns(self)
+
+
+class _UserColumns(ColumnSource):
+    def __init__(self, user: SparseOperator) -> None:
+        space, starts = user._space, user._start_states
+        super().__init__(space, starts, user.max_entries, user.which, user.symmetric, user.shift, user.dtype)
+        self.column = user.column
+
+    def __call__(self, states: np.ndarray) -> Iterator[Columns]:
         capacity = BATCH_ENTRIES + self.max_entries
         ends = np.empty(BATCH_ENTRIES, np.int64)
-        rows = np.empty((capacity, self._space.words), np.uint64)
+        rows = np.empty((capacity, self.space.words), np.uint64)
         # NaN, so that an entry that is counted but never written shows.
         values: np.ndarray = np.full(capacity, np.nan, self.dtype)
-        arguments, row_view = self._space.for_user(states), self._space.for_user(rows)
+        arguments, row_view = self.space.for_user(states), self.space.for_user(rows)
         first = 0
         while first < len(states):
             with blaming("column", f"does it write more than max_entries ({self.max_entries})?"):
@@ -83,24 +93,9 @@ class SparseOperator(IndexedOperator):
             yield batch
             first += listed
 
-    def _neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
-        return (batch.rows for batch in self._columns(states))
-
-    def _reached(self, most: int) -> tuple[np.ndarray, bool]:
-        """The states of its space, nearest to the start first, and whether they are all."""
-        return reach(self._start_states, self._neighbours, most)
-
-    def _listing_cost(self, entries: int) -> int:
-        """Of a column with so many entries, in entries."""
-        return entries + 8
-
-    def _transposed(self) -> "SparseOperator | None":
-        """An operator whose columns are this one's rows, where they are known."""
-        return self if self.symmetric else None
-
     @functools.cached_property
     def _list_columns(self) -> Callable[..., int]:
-        state, most = self._space.example(), self.max_entries
+        state, most = self.space.example(), self.max_entries
         examples = {"state": state, "rows": np.array([state]), "values": np.empty(1, self.dtype)}
         column, returned = compile_function("column", self.column, **examples)
         if not isinstance(returned, types.Integer):
@@ -121,11 +116,13 @@ class SparseOperator(IndexedOperator):
         return compile_loop(list_columns)
 
     def _check(self, states: np.ndarray, batch: Columns) -> None:
-        entry = first_invalid(batch.rows, batch.values, self._space.last)
+        entry = first_invalid(batch.rows, batch.values, self.space.last)
         if entry >= 0:
-            state = self._space.number(states[batch.first + np.searchsorted(batch.ends, entry, side="right")])
+            state = self.space.number(states[batch.first + np.searchsorted(batch.ends, entry, side="right")])
             value = batch.values[entry]
             if not np.isfinite(value):
                 raise InputError(f"column gave the value {value} for state {state}")
-            row = self._space.for_user(batch.rows[entry : entry + 1])[0]
-            raise InputError(f"column gave row {row} for state {state}, outside 0 to {self.dimension - 1}")
+            row = self.space.for_user(batch.rows[entry : entry + 1])[0]
+            raise InputError(
+                f"column gave row {row} for state {state}, outside 0 to {self.space.dimension - 1}"
+            )

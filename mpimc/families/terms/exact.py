@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mpimc.deterministic import compact
+from mpimc.deterministic.listed import reachable
 from mpimc.deterministic.sector_basis import SectorBasis, multiply_by_blocks, numbered
-from mpimc.families.sparse.product import reachable
-from mpimc.families.terms.sparse import as_sparse
+from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import VectorSpace
 from mpimc.sites.terms.folding import FoldedSum
@@ -68,7 +68,7 @@ def _representatives(
 ) -> np.ndarray:
     space, orbits, order = folded.space, folded.orbits, folded.orbits.sector.order
     if starts is not None:
-        columns = as_sparse(folded, orbits.fold(starts)[0], "magnitude")
+        columns = TermColumns(folded, orbits.fold(starts)[0], "magnitude")
         states = reachable(columns, known_size and known_size // order, budget).states
         return states[orbits.fold(states)[1] != 0]
     budget.require(space.dimension // order, _INDEX_BYTES)

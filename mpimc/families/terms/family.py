@@ -15,13 +15,14 @@ from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
 from mpimc.families.terms.reach import Reach, is_mobile
 from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
-from mpimc.families.terms.sparse import as_sparse
+from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest, family_of
+from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
+from mpimc.signed.family import SignedFamily
 from mpimc.sites.conservation import conserved_parities, totals
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.commutation import vectors_near
@@ -146,13 +147,13 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return TimeWalk(problem)
 
     @functools.cached_property
-    def _sparse(self) -> Family:
+    def _sparse(self) -> SignedFamily:
         if self.operator._sector.order == 1:
-            return family_of(
-                as_sparse(self.rotated, self.operator._space.pack(self.start_digits()), self.which)
-            )
-        walked = WalkedSum(self._folded, self._mirror)
-        return family_of(as_sparse(walked, walked.names_of(self._sector_starts), self.which))
+            columns = TermColumns(self.rotated, self.operator._space.pack(self.start_digits()), self.which)
+        else:
+            walked = WalkedSum(self._folded, self._mirror)
+            columns = TermColumns(walked, walked.names_of(self._sector_starts), self.which)
+        return SignedFamily(self.operator, columns)
 
     @functools.cached_property
     def _mirror(self) -> Orbits | None:
@@ -185,7 +186,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             tuning = TermTuning(continuous=True, start_states=self.operator._space.pack(self.start_digits()))
         if tuning is None or not tuning.continuous:
             return TermTuning.of(
-                self._sparse.tune(settings, tuning and self._sparse.tuning_type.of(tuning), team)
+                self._sparse.tune(settings, self._sparse.tuning_type.of(tuning) if tuning else None, team)
             )
         assert self._walk is not None
         return self._walk.advance(settings, tuning, team)

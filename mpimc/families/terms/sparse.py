@@ -1,12 +1,11 @@
-"""A sum of terms as a sparse operator, whose jump lets the signs that remain cancel."""
+"""A sum of terms as a source of columns, for the signed jump, which lets the signs that remain cancel."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from mpimc.families.sparse.operator import SparseOperator
 from mpimc.families.terms.sector_walk import WalkedSum
+from mpimc.interface.columns import ColumnSource
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.columns import Columns
@@ -24,25 +23,12 @@ class _NumberedSites(IndexSpace):
         return self._sites.evaluate(name, rows, function)
 
 
-@dataclass(kw_only=True, eq=False)
-class TermColumns(SparseOperator):
-    """Its `column` lists whole batches, with a kernel that is compiled once for all operators."""
+class TermColumns(ColumnSource):
+    def __init__(self, tables: TermTables | FoldedSum | WalkedSum, starts: np.ndarray, which: str) -> None:
+        starts = np.unique(starts, axis=0)
+        space, ordered = _NumberedSites(tables.space), starts[np.lexsort(starts.T)]
+        super().__init__(space, ordered, tables.max_entries, which, tables.symmetric, None, tables.dtype)
+        self._tables = tables
 
-    def _columns(self, states: np.ndarray) -> Iterator[Columns]:
-        return self.column(states)
-
-
-def as_sparse(tables: TermTables | FoldedSum | WalkedSum, starts: np.ndarray, which: str) -> TermColumns:
-    space = _NumberedSites(tables.space)
-    operator = TermColumns(
-        dimension=space.dimension,
-        start=map(space.number, starts),
-        column=tables.columns,
-        max_entries=tables.max_entries,
-        which=which,
-        symmetric=tables.symmetric,
-        dtype=tables.dtype,
-        tests=space.functions["tests"],
-    )
-    operator._space = space
-    return operator
+    def __call__(self, states: np.ndarray) -> Iterator[Columns]:
+        return self._tables.columns(states)

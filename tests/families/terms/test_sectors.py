@@ -11,7 +11,7 @@ from mpimc import Symmetry, TermOperator
 from mpimc.deterministic import eigenpairs
 from mpimc.families.terms import exact as exact_module
 from mpimc.interface.family import family_of
-from mpimc.states.index import StateIndex, reach
+from mpimc.states.index import StateIndex
 
 x, y, z, create, remove = map(mpimc.site_operator, ("x", "y", "z", "c+", "c"))
 
@@ -164,9 +164,9 @@ def test_the_folded_jumps_matrix_is_real_and_has_the_sectors_values(name, option
     }
     operator = dataclasses.replace(mpimc.model(name, **options), expectations=wanted)
     found, family = mpimc.exact(operator), family_of(operator)
-    sparse = family._sparse.operator
-    states, whole = reach(sparse._start_states, sparse._neighbours, 1000)
-    matrix = matrix_of(sparse.column.__self__, states)
+    sparse = family._sparse.columns
+    states, whole = sparse.reached(1000)
+    matrix = matrix_of(sparse._tables, states)
     assert whole and len(states) == found.dimension and sparse.dtype is float
     assert matrix == pytest.approx(matrix.T)
     for key, observable in family.expectations().items():

@@ -4,24 +4,24 @@ import numpy as np
 
 from mpimc.checking.jumps import MOST_STATES, ROUNDING
 from mpimc.errors import InputError
-from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.columns import ColumnSource
 
 Column = dict[int, complex]
 
 
-def _read_columns(operator: SparseOperator, states: np.ndarray) -> dict[int, Column]:
+def _read_columns(source: ColumnSource, states: np.ndarray) -> dict[int, Column]:
     columns: dict[int, Column] = {}
-    for batch in operator._columns(states):
-        rows, values = [operator._space.number(row) for row in batch.rows], batch.values.tolist()
+    for batch in source(states):
+        rows, values = [source.space.number(row) for row in batch.rows], batch.values.tolist()
         for n, (begin, end) in enumerate(zip([0, *batch.ends[:-1]], batch.ends, strict=True)):
-            column = columns[operator._space.number(states[batch.first + n])] = {}
+            column = columns[source.space.number(states[batch.first + n])] = {}
             for row, value in zip(rows[begin:end], values[begin:end], strict=True):
                 column[row] = column.get(row, 0) + value
     return columns
 
 
-def column_repeats(operator: SparseOperator, states: np.ndarray) -> str:
-    first, second = _read_columns(operator, states), _read_columns(operator, states[::-1])
+def column_repeats(source: ColumnSource, states: np.ndarray) -> str:
+    first, second = _read_columns(source, states), _read_columns(source, states[::-1])
     for state, column in first.items():
         if column != second[state]:
             raise InputError(
@@ -31,24 +31,24 @@ def column_repeats(operator: SparseOperator, states: np.ndarray) -> str:
     return "column gives the same entries each time"
 
 
-def symmetry(operator: SparseOperator, states: np.ndarray) -> str:
-    columns = _read_columns(operator, states)
+def symmetry(source: ColumnSource, states: np.ndarray) -> str:
+    columns = _read_columns(source, states)
     beyond = sorted({row for column in columns.values() for row in column} - set(columns))
-    columns |= _read_columns(operator, operator._space.pack(beyond[:: 1 + len(beyond) // MOST_STATES]))
+    columns |= _read_columns(source, source.space.pack(beyond[:: 1 + len(beyond) // MOST_STATES]))
     largest = max((abs(value) for column in columns.values() for value in column.values()), default=0)
     for state, column in columns.items():
         for row, value in column.items():
             mirror = columns[row].get(state, 0) if row in columns else value.conjugate()
             if abs(value - mirror.conjugate()) > ROUNDING * largest:
                 evidence = f"A[{row}, {state}] is {value:.12g} and A[{state}, {row}] is {mirror:.12g}"
-                if operator.symmetric:
+                if source.symmetric:
                     raise InputError(f"{evidence}; mend column, or set symmetric=False")
                 return f"no, and it does not claim to be: {evidence}"
-    if operator.symmetric:
+    if source.symmetric:
         return "the elements equal their mirror images, as it claims"
     return "it seems to be; if so, symmetric=True gives much smaller errors"
 
 
-def column(operator: SparseOperator, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (entries,) = _read_columns(operator, state[None]).values()
-    return operator._space.pack(entries), np.array(list(entries.values()), float)
+def column(source: ColumnSource, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    (entries,) = _read_columns(source, state[None]).values()
+    return source.space.pack(entries), np.array(list(entries.values()), float)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mpimc.deterministic.krylov import Pairs, Problem, leading_pairs, priority_for
+from mpimc.deterministic.listed import core_columns
 from mpimc.errors import InputError
-from mpimc.families.sparse.columns import core_columns
-from mpimc.families.sparse.operator import SparseOperator
-from mpimc.families.sparse.pilot.discs import discs_of
+from mpimc.interface.columns import ColumnSource
+from mpimc.pilot.columns.discs import discs_of
 
 _ASYMMETRY = 1e-10  # of the largest element; more is not rounding
 _FRINGE_CHECKED = 2048
@@ -23,9 +23,9 @@ _NEAR = 0.1  # of a disc's radius: the least denominator that perturbation theor
 class Core:
     """`block` is A[states and then their other neighbours, states] / unit."""
 
-    def __init__(self, operator: SparseOperator, states: np.ndarray, unit: float) -> None:
-        self.operator, self.unit = operator, unit
-        listed, block = core_columns(operator, np.ascontiguousarray(states))
+    def __init__(self, source: ColumnSource, states: np.ndarray, unit: float) -> None:
+        self.source, self.unit = source, unit
+        listed, block = core_columns(source, np.ascontiguousarray(states))
         self.states, self.fringe = listed[: len(states)].copy(), listed[len(states) :]
         self.block: Any = block / unit
 
@@ -46,7 +46,7 @@ class Core:
             out[:] = (matrix @ vectors.T).T - origin * vectors
 
         problem = Problem(
-            product, len(self), float, self.operator.symmetric, priority_for(self.operator.which, 0.0)
+            product, len(self), float, self.source.symmetric, priority_for(self.source.which, 0.0)
         )
         count = min(count, len(self))
         capacity = min(_BASIS_BLOCKS, limit + 1) * count
@@ -68,14 +68,14 @@ class Core:
         return (inflow / self._distances(pairs, self.fringe)).sum(axis=0)
 
     def _distances(self, pairs: Pairs, states: np.ndarray) -> np.ndarray:
-        centres, radii, _ = discs_of(self.operator, states, self.unit)
+        centres, radii, _ = discs_of(self.source, states, self.unit)
         return np.maximum(abs(pairs.values - centres[:, None]), _NEAR * radii[:, None] + 1e-100)
 
     def require_symmetry(self) -> None:
         """The estimates take the core's rows from its columns, so a false claim would bias them unseen."""
         spread = self.fringe[:: len(self.fringe) // _FRINGE_CHECKED + 1]
         square = (
-            Core(self.operator, np.r_[self.states, spread], self.unit).square if len(spread) else self.square
+            Core(self.source, np.r_[self.states, spread], self.unit).square if len(spread) else self.square
         )
         if abs(square - square.T).max() > _ASYMMETRY * abs(square).max():
             raise InputError(

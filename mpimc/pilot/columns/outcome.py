@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mpimc.deterministic.krylov import Pairs
-from mpimc.families.sparse.operator import SparseOperator
-from mpimc.families.sparse.pilot.core import Core
-from mpimc.families.sparse.pilot.tuning import SearchedTuning
 from mpimc.functions.lookups import CoreForm
 from mpimc.functions.polynomials import Polynomial
+from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
+from mpimc.pilot.columns.core import Core
+from mpimc.pilot.columns.tuning import SearchedTuning
 from mpimc.pilot.modes import rates_of, real_span, tracked_rates
 from mpimc.pilot.user_guide import user_guide
 from mpimc.states.space import StateSpace
@@ -22,18 +22,18 @@ _TYPICAL_STATES = 1024
 _LEAST_OVERLAP = 1e-5  # of left and right vectors of length 1; any smaller, and no particle meets both
 
 
-def origin(tuning: SearchedTuning, operator: SparseOperator) -> float:
+def origin(tuning: SearchedTuning, source: ColumnSource) -> float:
     """In the tuning's unit, a point from which the wanted eigenvalues are the farthest."""
-    if operator.which == "magnitude":
-        return (operator.shift or 0.0) / tuning.unit
+    if source.which == "magnitude":
+        return (source.shift or 0.0) / tuning.unit
     assert tuning.far_end is not None
     return float(tuning.sign * tuning.far_end[0])
 
 
-def with_shift(tuning: SearchedTuning, operator: SparseOperator, values: np.ndarray) -> SearchedTuning:
+def with_shift(tuning: SearchedTuning, source: ColumnSource, values: np.ndarray) -> SearchedTuning:
     """Such that the far end of the spectrum cannot compete with `values`, and no diagonal turns negative."""
-    if operator.shift is not None or operator.which == "magnitude":
-        return replace(tuning, shift=operator.shift or 0.0)
+    if source.shift is not None or source.which == "magnitude":
+        return replace(tuning, shift=source.shift or 0.0)
     assert tuning.far_end is not None
     (bottom, least_diagonal), wanted = tuning.far_end, tuning.sign * values.real
     margin = _SHIFT_MARGIN * (wanted.max() - bottom) or abs(bottom) or 1.0
@@ -48,7 +48,7 @@ def real_columns(pairs: Pairs) -> np.ndarray:
 def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> np.ndarray:
     """Of the vectors to track, and of the next. They include any that the core may have put too late."""
     sizes = abs(right.values - tuning.shift / tuning.unit)
-    if len(core.fringe) and core.operator.symmetric:
+    if len(core.fringe) and core.source.symmetric:
         shortfalls = core.shortfalls(right)
         excess = shortfalls - shortfalls[wanted - 1]
         rivals = np.flatnonzero(sizes + excess + abs(excess) / 2 >= sizes[wanted - 1])
@@ -66,12 +66,12 @@ def tested_on_core(
 ) -> SearchedTuning:
     rates = rates_on(core, tuning, right, wanted)
     tests, seeds = (real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
-    space, guide = core.operator._space, None
+    space, guide = core.source.space, None
     if space.functions["guide"] is not None and not closed:
         guide = _fitted_guide(space, core.states, tests[:, 0], seeds[:, 0])
     if closed:
         tests = _compact(tests)
-    if guide is None and (closed or core.operator.symmetric):
+    if guide is None and (closed or core.source.symmetric):
         tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), seeds))
     return ready(tuning, CoreForm(core.states, tests, closed), seeds, rates, guide)
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from mpimc.families.sparse.pilot.guide import counts_of, unlike_pairs
 from mpimc.functions.lookups import CoreForm, RangeTable
 from mpimc.functions.mixtures import Mixture, MixtureForm
 from mpimc.functions.polynomials import Count, Polynomial
 from mpimc.interface.propagator import TILE, Transitions
-from mpimc.pilot.exploration import range_basis
+from mpimc.pilot.columns.exploration import range_basis
+from mpimc.pilot.columns.guide import counts_of, unlike_pairs
 from mpimc.pilot.modes import Modes, general_modes
 from mpimc.states.index import StateIndex
 from mpimc.states.space import StateSpace

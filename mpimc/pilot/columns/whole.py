@@ -11,12 +11,12 @@ from mpimc.deterministic.eigenpairs import Request, eigenpairs_of
 from mpimc.deterministic.krylov import Pairs
 from mpimc.deterministic.sparse_matrix import SparseMatrix
 from mpimc.deterministic.stored import stored_space
-from mpimc.families.sparse.pilot import outcome
-from mpimc.families.sparse.pilot.core import Core
-from mpimc.families.sparse.pilot.tuning import SearchedTuning, Task
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.tuning import Doubt
+from mpimc.pilot.columns import outcome
+from mpimc.pilot.columns.core import Core
+from mpimc.pilot.columns.tuning import SearchedTuning, Task
 
 _STAGE_WORK, _STIFF_WORK = 5e9, 2e10  # multiply-adds
 _ROUNDS, _FEWEST_STEPS = 5, 8  # each round takes twice the steps of the last
@@ -37,9 +37,9 @@ def solve_roughly(
     core: Core, tuning: SearchedTuning, wanted: int, exact: bool, particles: int
 ) -> SearchedTuning:
     """Some more power steps, until it is clear which vectors lead."""
-    operator, count = core.operator, wanted + outcome.SPARE_PAIRS
+    source, count = core.source, wanted + outcome.SPARE_PAIRS
     if not tuning.rounds:
-        if operator.symmetric:
+        if source.symmetric:
             core.require_symmetry()
         sided = tuning.sign * core.square
         tuning = replace(
@@ -47,12 +47,12 @@ def solve_roughly(
         )
         # A Markov chain's left vector is constant, and any positive vector is not far from that.
         tuning = replace(tuning, left=np.ones((1, len(core))))
-    step = count * Budget.product_work(len(core), core.square.nnz) * (1 if operator.symmetric else 2)
+    step = count * Budget.product_work(len(core), core.square.nnz) * (1 if source.symmetric else 2)
     steps = int(np.clip(_STAGE_WORK / step, _FEWEST_STEPS, _FEWEST_STEPS << tuning.rounds))
-    effort = (count, outcome.origin(tuning, operator), _PRECISE, steps)
+    effort = (count, outcome.origin(tuning, source), _PRECISE, steps)
     right = core.solve(*effort, tuning.right)
-    left = right if operator.symmetric else core.solve(*effort, tuning.left, left=True)
-    tuning = outcome.with_shift(tuning, operator, right.values)
+    left = right if source.symmetric else core.solve(*effort, tuning.left, left=True)
+    tuning = outcome.with_shift(tuning, source, right.values)
     finished = outcome.tested_on_core(core, tuning, right, left, wanted, closed=exact)
     assert finished.rates is not None
     k, gap = len(finished.rates) - 1, finished.rates[-1] - finished.rates[wanted - 1]
@@ -68,7 +68,7 @@ def solve_roughly(
         doubts = finished.doubts or (None if sure else [Doubt(0, cause, "`mpimc exact`")])
         return replace(finished, ready=False, task=Task.SOLVE_STIFF, doubts=doubts)
     rights, lefts = (np.ascontiguousarray(outcome.real_columns(pairs).T) for pairs in (right, left))
-    return replace(tuning, right=rights, left=None if operator.symmetric else lefts)
+    return replace(tuning, right=rights, left=None if source.symmetric else lefts)
 
 
 def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
@@ -96,12 +96,12 @@ def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
 
 def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) -> SearchedTuning:
     """By the deterministic solver, which balances and inverts. If that is too dear the rough vectors stay."""
-    operator = core.operator
+    source = core.source
     count = min(wanted + (1 if exact else 3), len(core))  # one more, so that no conjugate pair is split
-    budget = Budget(count, 8, operator.symmetric, _STIFF_WORK)
-    request = Request(count, 10**6, operator.which, (operator.shift or 0.0) / tuning.unit, float, budget)
+    budget = Budget(count, 8, source.symmetric, _STIFF_WORK)
+    request = Request(count, 10**6, source.which, (source.shift or 0.0) / tuning.unit, float, budget)
     try:
-        found = eigenpairs_of(stored_space(core.square, operator.symmetric, budget), request)
+        found = eigenpairs_of(stored_space(core.square, source.symmetric, budget), request)
     except TooDear:
         return replace(tuning, ready=True)
     right, left = (

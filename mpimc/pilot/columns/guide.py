@@ -7,9 +7,9 @@ import itertools
 
 import numpy as np
 
-from mpimc.families.sparse.pilot.wells import bits_of
 from mpimc.functions.polynomials import Count, Polynomial
 from mpimc.interface.propagator import Transitions
+from mpimc.pilot.columns.wells import bits_of
 from mpimc.states.space import StateSpace
 
 _MOST_PAIRED_BITS, _PAIRS_PER_BIT, _MOST_OFFSET = 40, 3, 12

@@ -1,4 +1,4 @@
-"""The jump of a sparse operator."""
+"""The signed jump, which draws from each state's column."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpimc.compiled import kernel
-from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.columns import ColumnSource
 from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.bits import U64, as_float
@@ -15,27 +15,27 @@ from mpimc.particles.rows import Layout, weight_cell
 from mpimc.sampling.arrivals import carry, guided, tiles
 
 
-class SparsePropagator(Propagator):
+class SignedPropagator(Propagator):
     """Samples sign × (A - shift) / unit. The diagonal is exact, and a state's teeth share the rest."""
 
     keeps_states_whole = True
 
     def __init__(
         self,
-        operator: SparseOperator,
+        source: ColumnSource,
         shift: float,
         sign: float,
         guide: Callable[[np.ndarray], np.ndarray] | None,
         unit: float = 1.0,
     ) -> None:
-        self.operator, self.guide, self.shift, self.unit = operator, guide, shift, unit
+        self.source, self.guide, self.shift, self.unit = source, guide, shift, unit
         self.scale = sign / unit
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare
         draws = np.empty(len(particles), np.int64)
         _count_teeth(
-            particles.layout, particles.flat, population.tooth_densities, self.operator.max_entries, draws
+            particles.layout, particles.flat, population.tooth_densities, self.source.max_entries, draws
         )
         spare.resize(_most_arrivals(draws))
         ends, done = population.chunk_ends(), 0
@@ -71,7 +71,7 @@ class SparsePropagator(Propagator):
             np.empty(room),
         )
         offsets, done = stream.uniforms(Purpose.JUMP, first, len(states)), 0
-        for batch in self.operator._columns(states):
+        for batch in self.source(states):
             done = _spawn(
                 states, *batch, self.shift, self.scale, draws, offsets, done, parents, arrivals, factors
             )

@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpimc.families.sparse.pilot.bases import Sample, plain_basis, rich_basis
-from mpimc.families.sparse.pilot.guide import first_guide, refitted
-from mpimc.families.sparse.pilot.tuning import CoreLevels, SearchedTuning
-from mpimc.families.sparse.pilot.wells import bits_of, held
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import Family
 from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.interface.tuning import Doubt
 from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.pilot.exploration import LEAST_STAGES, RANGES, Explorer, Fit, rates_for
+from mpimc.pilot.columns.bases import Sample, plain_basis, rich_basis
+from mpimc.pilot.columns.exploration import LEAST_STAGES, RANGES, Explorer, Fit, rates_for
+from mpimc.pilot.columns.guide import first_guide, refitted
+from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
+from mpimc.pilot.columns.wells import bits_of, held
 from mpimc.pilot.modes import Modes
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex

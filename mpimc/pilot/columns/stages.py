@@ -12,13 +12,13 @@ import numpy as np
 
 from mpimc.deterministic.krylov import DENSE_DIMENSION, Pairs
 from mpimc.errors import InputError
-from mpimc.families.sparse.operator import SparseOperator
-from mpimc.families.sparse.pilot import outcome, wells, whole
-from mpimc.families.sparse.pilot.core import Core
-from mpimc.families.sparse.pilot.functions import FunctionSearch
-from mpimc.families.sparse.pilot.tuning import CoreLevels, Islands, SearchedTuning, Task
+from mpimc.interface.columns import ColumnSource
 from mpimc.interface.family import Family
 from mpimc.particles.random import MAX_RUNS, Stream
+from mpimc.pilot.columns import outcome, wells, whole
+from mpimc.pilot.columns.core import Core
+from mpimc.pilot.columns.functions import FunctionSearch
+from mpimc.pilot.columns.tuning import CoreLevels, Islands, SearchedTuning, Task
 from mpimc.pilot.user_guide import user_guide
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
@@ -43,7 +43,7 @@ class Pilot:
     def __init__(
         self,
         family: Family,
-        columns: SparseOperator,
+        columns: ColumnSource,
         settings: Settings,
         whole_states: int,
         exact: bool = True,
@@ -88,9 +88,9 @@ class Pilot:
 
     def _outset(self) -> SearchedTuning:
         """The unit and the shift, and either all the states or a survey of them."""
-        columns, start = self.columns, self.columns._start_states
+        columns, start = self.columns, self.columns.starts
         is_paper = self.settings.method == "paper"
-        states, is_whole = columns._reached(SMALLEST_CORE if is_paper else self.whole_states)
+        states, is_whole = columns.reached(SMALLEST_CORE if is_paper else self.whole_states)
         if len(states) < self.wanted:
             raise InputError(
                 f"the start leads to only {len(states)} states, too few for {self.wanted} eigenpairs"
@@ -114,7 +114,7 @@ class Pilot:
 
     def _entries(self, core: Core) -> int:
         """What it costs to list one column, in entries."""
-        return self.columns._listing_cost(max(core.block.nnz // len(core), 1))
+        return self.columns.listing_cost(max(core.block.nnz // len(core), 1))
 
     def _solved(
         self,
@@ -196,7 +196,7 @@ class Pilot:
         if not levels.tight[: self.wanted].all():  # so few walkers grow too slowly to be trusted against it
             bar = min(bar, islands.log_growths.max())
         rivals = islands.log_growths + 2 * islands.errors >= bar
-        least = _LEAST_HELD_WITHOUT_ROWS if self.columns._transposed() is None else _LEAST_HELD
+        least = _LEAST_HELD_WITHOUT_ROWS if self.columns.transposed() is None else _LEAST_HELD
         return bool((wells.held(levels.states, islands.states)[rivals] >= least).all())
 
 

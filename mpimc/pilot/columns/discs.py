@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.compiled import kernel
-from mpimc.families.sparse.operator import SparseOperator
+from mpimc.interface.columns import ColumnSource
 
 
 class Discs(NamedTuple):
@@ -15,13 +15,13 @@ class Discs(NamedTuple):
 
 
 def discs_of(
-    operator: SparseOperator, states: np.ndarray, unit: float, chances: np.ndarray | None = None
+    source: ColumnSource, states: np.ndarray, unit: float, chances: np.ndarray | None = None
 ) -> Discs:
     """`chances`, from 0 to 1, pick the neighbours, whatever the sizes of their elements."""
     centres, radii = np.empty((2, len(states)))
     states = np.ascontiguousarray(states)
     neighbours, chances = states.copy(), np.zeros(len(states)) if chances is None else chances
-    for batch in operator._columns(states):
+    for batch in source(states):
         _discs(states, *batch, chances, centres, radii, neighbours)
     return Discs(centres / unit, radii / unit, neighbours)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.families.sparse.operator import SparseOperator
-from mpimc.families.sparse.pilot.discs import Discs, discs_of
-from mpimc.families.sparse.pilot.tuning import Islands
+from mpimc.interface.columns import ColumnSource
 from mpimc.interface.propagator import Propagator
 from mpimc.particles.random import Purpose, Stream
+from mpimc.pilot.columns.discs import Discs, discs_of
+from mpimc.pilot.columns.tuning import Islands
 from mpimc.states.index import StateIndex
 
 ISLANDS, WALKERS = 64, 64
@@ -33,15 +33,15 @@ def bits_of(states: np.ndarray, bits: int) -> np.ndarray:
     return np.unpackbits(np.ascontiguousarray(states).view(np.uint8), axis=-1, count=bits, bitorder="little")
 
 
-def survey(operator: SparseOperator, unit: float, columns: int, stream: Stream) -> Survey:
+def survey(source: ColumnSource, unit: float, columns: int, stream: Stream) -> Survey:
     """Anneals chains of states towards several aims, listing about so many `columns`.
 
     They move only along matrix elements, so they stay among the states that the start leads to.
     """
-    sign, shift = -1.0 if operator.which == "lowest" else 1.0, (operator.shift or 0.0) / unit
+    sign, shift = -1.0 if source.which == "lowest" else 1.0, (source.shift or 0.0) / unit
 
     def height(discs: Discs) -> np.ndarray:
-        return abs(discs.centres - shift) if operator.which == "magnitude" else sign * discs.centres
+        return abs(discs.centres - shift) if source.which == "magnitude" else sign * discs.centres
 
     def aims(states: np.ndarray, discs: Discs) -> np.ndarray:
         """Depth with and without hopping, the spectrum's far end, and directions that ignore the elements."""
@@ -53,9 +53,9 @@ def survey(operator: SparseOperator, unit: float, columns: int, stream: Stream) 
         return every[aim, np.arange(len(aim))]
 
     kinds = 8
-    steps = steps_for(operator._space.bits, columns // (2 * kinds * _FEWEST_CHAINS))
+    steps = steps_for(source.space.bits, columns // (2 * kinds * _FEWEST_CHAINS))
     chains = int(np.clip(columns // (2 * steps * kinds), _FEWEST_CHAINS, _MOST_CHAINS))
-    aim, start = np.repeat(np.arange(kinds), chains), operator._start_states
+    aim, start = np.repeat(np.arange(kinds), chains), source.starts
     states = start[(stream.uniforms(Purpose.START, 0, len(aim)) * len(start)).astype(int)]
     far_end, usual = np.full(2, np.inf), np.zeros(kinds)
     # The first third of the steps takes every move, to forget the start.
@@ -64,8 +64,8 @@ def survey(operator: SparseOperator, unit: float, columns: int, stream: Stream) 
         picks, chances = (
             stream._replace(iteration=step).uniforms(Purpose.JUMP, 0, len(aim), n) for n in range(2)
         )
-        here = discs_of(operator, states, unit, picks)
-        there = discs_of(operator, here.neighbours, unit)
+        here = discs_of(source, states, unit, picks)
+        there = discs_of(source, here.neighbours, unit)
         gains = aims(here.neighbours, there) - aims(states, here)
         if temperature == np.inf:
             usual += abs(gains).reshape(kinds, chains).mean(axis=1) / (steps // 3)
@@ -78,7 +78,7 @@ def survey(operator: SparseOperator, unit: float, columns: int, stream: Stream) 
             far_end = np.minimum(
                 far_end, [(sign * discs.centres - discs.radii).min(), (sign * discs.centres).min()]
             )
-    depths = aims(states, discs_of(operator, states, unit)).reshape(kinds, chains)
+    depths = aims(states, discs_of(source, states, unit)).reshape(kinds, chains)
     by_aim = states.reshape(kinds, chains, -1)
     ranked = np.take_along_axis(by_aim[:2], np.argsort(-depths[:2], kind="stable")[:, :, None], axis=1)
     deep, remote = (distinct(np.concatenate(part.swapaxes(0, 1))) for part in (ranked, by_aim[3:]))

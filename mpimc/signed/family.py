@@ -1,0 +1,79 @@
+"""The family of any source of columns. A kind of operator subclasses it, or holds one."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mpimc.checking.jumps import check_jump
+from mpimc.deterministic.listed import listed_space
+from mpimc.functions.lookups import CoreForm
+from mpimc.interface.budget import Budget
+from mpimc.interface.columns import ColumnSource
+from mpimc.interface.family import Check, VectorSpace, rounded_digest
+from mpimc.interface.indexed import IndexedFamily
+from mpimc.interface.operator import Operator
+from mpimc.interface.propagator import Propagator, Tests
+from mpimc.parallel.team import Team
+from mpimc.pilot.columns.tuning import SearchedTuning
+from mpimc.settings import Settings
+from mpimc.signed import checks
+from mpimc.signed.core_tests import core_tests
+from mpimc.signed.propagator import SignedPropagator
+
+_WHOLE_STATES, _WHOLE_ENTRIES = 2**17, 8_000_000
+
+
+class SignedFamily(IndexedFamily[SearchedTuning]):
+    tuning_type, definition, buffers = SearchedTuning, "column", 3.0
+    pilot_states = 8192
+
+    def __init__(self, operator: Operator, columns: ColumnSource) -> None:
+        super().__init__(operator, columns.starts)
+        self.columns, self.space = columns, columns.space
+        self.which, self.shift = columns.which, columns.shift or 0.0
+        self.dtype, self.symmetric = columns.dtype, columns.symmetric
+        self.sector_name = "what the start reaches"
+
+    def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
+        return self.columns.neighbours(states)
+
+    def fingerprint(self) -> str:
+        states = self.starts[:64]
+        for _ in range(3):  # also the start's neighbours and theirs, whose columns are more typical
+            batch = next(self.columns(states))
+            states = np.unique(np.concatenate([states, batch.rows]), axis=0)[:64]
+        label = f"{self.which} {self.columns.shift}"
+        return rounded_digest([self.space.last, batch.rows], batch.values, np.complex64, label)
+
+    def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
+        from mpimc.pilot.columns.stages import Pilot  # it loads SciPy, which is slow
+
+        return team.on_root(
+            lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
+        )
+
+    def _whole_states(self, settings: Settings) -> int:
+        """The most that the pilot lists, to treat them as one core."""
+        return min(_WHOLE_STATES, _WHOLE_ENTRIES // self.columns.max_entries)
+
+    def propagator(self, tuning: SearchedTuning) -> SignedPropagator:
+        guide = tuning.balancing_guide() or self.guide(tuning)
+        return SignedPropagator(self.columns, tuning.shift, tuning.sign, guide, tuning.unit)
+
+    def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:
+        if isinstance(tuning.tests, CoreForm) and isinstance(propagator, SignedPropagator):
+            return core_tests(propagator, tuning.tests, tuning.balance)
+        return super().tests(tuning, propagator)
+
+    def trial_functions(self, tuning: SearchedTuning, tests: Tests) -> Tests:
+        return tuning.trial_functions(tests)
+
+    def vector_space(self, budget: Budget) -> VectorSpace:
+        return listed_space(self.columns, self.sector_size, budget)
+
+    def checks(self, states: np.ndarray) -> Iterator[Check]:
+        yield "repeatable", partial(checks.column_repeats, self.columns, states)
+        yield "symmetric", partial(checks.symmetry, self.columns, states)
+        if self.dtype is float:
+            yield "jump", partial(check_jump, self, states, partial(checks.column, self.columns))
