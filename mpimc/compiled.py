@@ -24,23 +24,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, codegen, compiler, registry, serialize
+from numba.core import caching, compiler, registry, serialize
+
+from mpimc.interruption import doing, heed
 
 Kernel = Callable[..., Any]
 
 # Kernels never allocate, so they need no reference counts; division by zero gives inf, not a branch.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-# They serve closures, `with`, array expressions and literal loops, of which kernels have none.
-_NEEDLESS_PASSES = (
-    "WithLifting",
-    "InlineClosureLikes",
-    "MakeFunctionToJitFunction",
-    "InlineInlinables",
-    "FindLiterallyCalls",
-    "LiteralUnroll",
-    "LiteralPropagationSubPipelinePass",
-    "NopythonRewrites",
-)
+_LEAN_VERSIONS = ("0.66.", "0.67.", "0.68.")  # of numba, on which the lean compiler has been tried
+_COMPILER_FILES = (__file__, str(Path(__file__).with_name("lean_compiler.py")))
 _DIGEST_BYTES = 32
 PATIENCE_SECONDS = 60.0  # for another process's compilation of one kernel; it may be frozen, or its node dead
 _POLL_SECONDS = 0.02
@@ -58,6 +51,10 @@ def _file_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
+def _files_digest(function: Any) -> str:
+    return "".join(map(_file_digest, (*_COMPILER_FILES, function.__code__.co_filename)))
+
+
 def _globals_of(function: Any) -> list[Any]:
     """What the function may read from outside itself, as `name` or as `module.name`."""
     names = function.__code__.co_names
@@ -69,14 +66,13 @@ def _globals_of(function: Any) -> list[Any]:
 def _note_source(function: Kernel) -> None:
     """Reads the files on import. By the first call an upgrade may have changed them under a running job."""
     with contextlib.suppress(OSError):
-        _file_digest(__file__)
-        _file_digest(function.__code__.co_filename)
+        _files_digest(function)
 
 
 @functools.cache
 def _source_digest(function: Any) -> str:
-    """Covers the function's file, the constants it reads, and the same for everything it calls."""
-    parts = [_file_digest(__file__), _file_digest(function.__code__.co_filename), function.__qualname__]
+    """Covers the function's file and name, the constants it reads, and the same for everything it calls."""
+    parts = [_files_digest(function), function.__module__, function.__qualname__]
     for value in _globals_of(function):
         callee = getattr(value, "py_func", None) or getattr(value, "_defn", None)
         if callee is not None and callee is not function:
@@ -144,11 +140,13 @@ class _SharedCache(caching.NullCache):
             if (payload := _stored(entry)) is None:
                 return None
         # numba's own cache first imports all its implementations. Finished kernels need none of them.
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        with contextlib.suppress(Exception):  # as from a numba that stores kernels in another way
+            return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        payload = serialize.dumps(compiled._reduce())
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(Exception):
+            payload = serialize.dumps(compiled._reduce())
             path = self._path(signature, compiled.codegen)
             partial = path.with_suffix(f".{uuid.uuid4().hex}")
             try:
@@ -156,53 +154,6 @@ class _SharedCache(caching.NullCache):
                 partial.replace(path)
             finally:
                 partial.unlink(missing_ok=True)
-
-
-class _LeanLibrary(codegen.JITCodeLibrary):
-    """Spares LLVM work that makes no kernel faster."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        """In place of a first round of optimisation, which the round over the whole module repeats."""
-        module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            # The wrapper that unpacks Python's arguments would otherwise get its own copy of the kernel.
-            if function.name.startswith("_ZN7cpython") and not function.is_declaration:
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
-
-    def _optimize_final_module(self) -> None:
-        """Without the cheap round before it, which serves only to prune reference counts."""
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
-
-
-class _InlinedLibrary(_LeanLibrary):
-    """Its code only ever runs inside its callers, so it needs no machine code of its own."""
-
-    def _optimize_final_module(self) -> None:
-        """Each caller does that."""
-
-    def _finalize_specific(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # the copy that callers get
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
-        super()._finalize_specific()
-
-
-class _LeanCompiler(compiler.Compiler):
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_PASSES]
-        pipeline.finalize()
-        return [pipeline]
-
-    def compile_extra(self, function: Kernel) -> Any:
-        library = _InlinedLibrary if self.state.flags.forceinline else _LeanLibrary
-        self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(function)
 
 
 @contextlib.contextmanager
@@ -217,11 +168,19 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _compiler() -> Any:
+    if not numba.__version__.startswith(_LEAN_VERSIONS):
+        return compiler.Compiler
+    from mpimc.lean_compiler import LeanCompiler
+
+    return LeanCompiler
+
+
 class _Dispatcher(registry.CPUDispatcher):
     def __init__(self, function: Kernel, **options: Any) -> None:
         _note_source(function)
         chosen = {"nopython": True, **_OPTIONS, **options}
-        super().__init__(function, targetoptions=chosen, pipeline_class=_LeanCompiler)
+        super().__init__(function, targetoptions=chosen, pipeline_class=_compiler())
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         """One compilation serves every constant that a caller passes. LLVM folds them all the same."""
@@ -237,7 +196,8 @@ class _Kernel(_Dispatcher):
         self._cache = _SharedCache(function)
 
     def compile(self, signature: Any) -> Any:
-        with self._cache.turn, _without_garbage_collection():
+        heed()  # the timer never breaks into the compiler, where a first run spends most of its time
+        with doing("compiling kernels"), self._cache.turn, _without_garbage_collection():
             return super().compile(signature)
 
 

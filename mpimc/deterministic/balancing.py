@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
+
+from mpimc import csgraph
 
 _NEWTON_STEPS = 24
 _SETTLED = 0.05  # a change in the logs that no longer matters

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
+from mpimc import csgraph
 from mpimc.deterministic.krylov import ROUNDING, Pairs
 from mpimc.memory import free_memory
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc import csgraph
 from mpimc.errors import InputError
 from mpimc.models.edge_lists import read_edges
 from mpimc.models.options import MOST_SITES
@@ -52,10 +53,11 @@ class Geometry:
         """0 or 1 for each site: the parity of its distance from site 0, and on a chain that of its number."""
         if len(self.sides) == 1:
             return np.arange(self.sites) % 2
-        from scipy.sparse.csgraph import dijkstra
 
         roots = np.unique(self.components(), return_index=True)[1]
-        return dijkstra(self._adjacency(), False, roots, unweighted=True, min_only=True).astype(int) % 2
+        return (
+            csgraph.dijkstra(self._adjacency(), False, roots, unweighted=True, min_only=True).astype(int) % 2
+        )
 
     def is_bipartite(self) -> bool:
         colours = self.sublattices()[self.pairs]
@@ -63,17 +65,15 @@ class Geometry:
 
     def pairs_by_distance(self) -> list[np.ndarray]:
         """The pairs of sites that the shortest path joins with 1, 2, 3, ... bonds."""
-        from scipy.sparse.csgraph import dijkstra
 
-        distances = np.triu(dijkstra(self._adjacency(), False, unweighted=True, limit=MOST_DISTANCES))
+        distances = np.triu(csgraph.dijkstra(self._adjacency(), False, unweighted=True, limit=MOST_DISTANCES))
         farthest = int(distances[np.isfinite(distances)].max())
         return [np.argwhere(distances == distance) for distance in range(1, farthest + 1)]
 
     def components(self) -> np.ndarray:
         """A label for each site, shared by those that bonds of some strength join."""
-        from scipy.sparse.csgraph import connected_components
 
-        return connected_components(self._adjacency(), directed=False)[1]
+        return csgraph.connected_components(self._adjacency(), directed=False)[1]
 
     def __str__(self) -> str:
         repeated = len(self.pairs) - len(np.unique(np.sort(self.pairs), axis=0))

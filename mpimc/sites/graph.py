@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
+from mpimc import csgraph
 from mpimc.states.space import SiteSpace
 
 FAR = 2**14  # the distance between sites that no path joins

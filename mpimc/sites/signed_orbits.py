@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
+
+from mpimc import csgraph
 
 
 def signed_orbits(

@@ -1,6 +1,7 @@
 """The product with whole vectors, by contracting a few factors at a time. Site x is digit x of the index."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -61,12 +62,13 @@ class _Coupling:
 
         def arranged(order: list[int], *shape: int) -> np.ndarray:
             tensor = buffers[0][:length].reshape([self._q] * len(order)).transpose(order)
-            try:
-                return tensor.reshape(shape, copy=False)
-            except ValueError:
-                buffers.reverse()
-                buffers[0][:length].reshape(tensor.shape)[...] = tensor
-                return buffers[0][:length].reshape(shape)
+            # Axes that were not neighbours merge only in a copy, which goes to the other buffer.
+            cuts = {self._q**n for n in range(1, len(order)) if order[n] != order[n - 1] + 1}
+            if cuts <= {math.prod(shape[:n]) for n in range(len(shape))}:
+                return tensor.reshape(shape)
+            buffers.reverse()
+            buffers[0][:length].reshape(tensor.shape)[...] = tensor
+            return buffers[0][:length].reshape(shape)
 
         for order, matrices in self._gates:
             kept, new, summed = matrices.shape

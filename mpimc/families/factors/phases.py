@@ -1,7 +1,8 @@
 """Tells long-lived phases apart, by the ordered row that a state is closest to."""
 
 import numpy as np
-from scipy.sparse import csgraph
+
+from mpimc import csgraph
 
 _LASTING = 0.2  # A phase is left by a smaller share of its steps than this.
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
+from mpimc import csgraph
 from mpimc.errors import InputError
 from mpimc.families.factors.blocks import BlockMeans, Blocks
 from mpimc.families.factors.controls import fit_controls

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpimc import csgraph
 from mpimc.sites.terms.pieces import Piece, table_over
 
 _WEAKER_BY = 4.0  # a bond that is so much weaker is one step longer
@@ -19,7 +20,6 @@ class Couplings(NamedTuple):
 
 def couplings_of(pieces: list[Piece], sites: int, features: np.ndarray) -> Couplings:
     from scipy import sparse
-    from scipy.sparse import csgraph
 
     states, per_site = features.shape
     centred, own = features - features.mean(axis=0), np.arange(per_site)

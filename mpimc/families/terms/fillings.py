@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mpimc import csgraph
 from mpimc.errors import InputError
 from mpimc.families.terms.operator import TermOperator
 from mpimc.sites.terms.pieces import table_over
@@ -50,10 +51,11 @@ def conserves(operator: TermOperator, charges: np.ndarray) -> bool:
 def swapping_components(operator: TermOperator) -> np.ndarray:
     """A label for each site, shared by those among which particles move freely."""
     from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
 
     swaps = np.array(_free_swaps(operator), np.int32).reshape(-1, 2)
-    return connected_components(coo_array((np.ones(len(swaps)), swaps.T), (operator.sites,) * 2), False)[1]
+    return csgraph.connected_components(
+        coo_array((np.ones(len(swaps)), swaps.T), (operator.sites,) * 2), False
+    )[1]
 
 
 def _free_swaps(operator: TermOperator) -> list[tuple[int, ...]]:

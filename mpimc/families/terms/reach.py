@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from mpimc import csgraph
 from mpimc.sites.conservation import totals
 from mpimc.sites.terms.pieces import Piece, table_over
 from mpimc.states.space import SiteSpace
@@ -48,7 +49,6 @@ def is_mobile(pieces: list[Piece], states: int) -> bool:
 @functools.lru_cache(256)
 def _joins_all(hops: _Hops, states: int) -> bool:
     from scipy import sparse
-    from scipy.sparse import csgraph
 
     shape = (states,) * len(hops[0][0])
     links = []

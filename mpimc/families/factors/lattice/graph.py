@@ -3,8 +3,9 @@
 import functools
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csr_array
 
+from mpimc import csgraph
 from mpimc.sites.graph import FAR
 
 
