@@ -16,7 +16,8 @@ from mpimc.particles.rows import ALIGNMENT, Particles
 
 # (P, Q, each vector's Σ|w|) of the k main vectors -> the matrix that mixes them, or the first few
 Mixer = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-_LEAST_NORM = 1e-280
+_LEAST_NORM = 1e-280  # stands for the Σ|w| of a vector that has died
+MOST_NORM = 1e100  # after mixing; a larger one could overflow in the next jump
 _LEAST_SIGNAL = 1e-12  # of Σ|w|; dividing by less could overflow the weights
 # Merging a share of the particles removes about that share of the variance, and a sort adds a few per cent to
 # a long jump's time. In a wide space it merges nothing, yet sends every particle to another rank.
@@ -44,7 +45,8 @@ class Step(NamedTuple):
 
 
 def normalise(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    return np.diag(1 / norms)
+    """Each vector gets a Σ|w| of 1, unless it has died."""
+    return np.diag(1 / np.where(norms > _LEAST_NORM, norms, 1))
 
 
 def iterate(
@@ -82,10 +84,15 @@ def iterate(
         leave_unsorted(population, arrived)
         sorts_next = 0
     mixing = scheme.mixer(P[:, :k], Q[:, :k], arrived[:k])
-    # Vectors that are not mixed are divided by the first one's growth.
-    rest = 1 / (Q[0, 0] if abs(Q[0, 0]) > _LEAST_SIGNAL * arrived[0] else arrived[0])
+    rest = _unmixed_factor(Q[0, 0], arrived[0], arrived[len(mixing) :].max(initial=_LEAST_NORM))
     _comb(population, arrived, mixing, rest, scheme, stream.uniforms(Purpose.COMB, 0, 1)[0])
     return Step(P, Q, mixing, norms, log_scale, sorts_next)
+
+
+def _unmixed_factor(signal: float, first_norm: float, largest_norm: float) -> float:
+    """Vectors that are not mixed are divided by the first one's growth, or by their own if it has died."""
+    growth = signal if abs(signal) > _LEAST_SIGNAL * first_norm else first_norm
+    return 1 / (growth if abs(growth) > largest_norm / MOST_NORM else largest_norm)
 
 
 def _merge(population: Population, norms: np.ndarray, propagator: Propagator) -> int:

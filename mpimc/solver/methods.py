@@ -6,10 +6,10 @@ from mpimc.interface.family import Family
 from mpimc.interface.propagator import TILE
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
-from mpimc.sampling.loop import normalise
+from mpimc.sampling.loop import MOST_NORM, normalise
 from mpimc.statistics.quadratic import eta_roots
 
-_SINGULAR = 1e100  # a mixing this large could overflow the weights
+_SINGULAR = 1e12  # a condition number, at which the mixed vectors would be little but rounding
 
 
 def eta_update(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -26,7 +26,10 @@ def invert(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(Q)
     except np.linalg.LinAlgError:
         return normalise(P, Q, norms)
-    return inverse if (np.abs(inverse) * norms[:, None]).max() < _SINGULAR else normalise(P, Q, norms)
+    with np.errstate(over="ignore", invalid="ignore"):
+        condition = abs(inverse * Q.T).sum()  # whatever the scales of the vectors and the test functions
+        is_sound = condition < _SINGULAR and (abs(inverse) * norms[:, None]).max() < MOST_NORM
+    return inverse if is_sound else normalise(P, Q, norms)
 
 
 def leave_unmixed(P: np.ndarray, Q: np.ndarray, norms: np.ndarray) -> np.ndarray:

@@ -94,10 +94,10 @@ def test_a_run_towards_a_target_error_ends_where_it_would_have(path):
 
 
 def test_a_population_that_mpimc_enlarges_is_the_same_across_stops_and_ranks(path, monkeypatch):
-    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)  # which cannot hold four vectors
     operator, aim = (
         mpimc.model("ising2d", size=20),
-        {"eigenpairs": 3, "target_error": 0.1, "runs": 2, "seed": 1},
+        {"eigenpairs": 4, "target_error": 0.1, "runs": 2, "seed": 1},
     )
     whole = mpimc.solve(operator, **aim)
     assert whole.settings["particles"] > 2

@@ -82,8 +82,9 @@ def test_a_sign_problem_is_named():
 
 
 def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch, never_direct):
-    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)
-    ring, settings = mpimc.model("ising2d", size=32), {"eigenpairs": 3, "target_error": 0.1}
+    monkeypatch.setattr(planning, "chosen_particles", lambda *_: 2)  # which cannot hold four vectors
+    monkeypatch.setattr(planning, "_MORE_PARTICLES", 1000)  # straight to a population that is ample
+    ring, settings = mpimc.model("ising2d", size=20), {"eigenpairs": 4, "target_error": 0.1}
     result = mpimc.solve(ring, seed=1, **settings)
-    assert result.settings["particles"] >= 16 and result.reliable.all()
+    assert result.settings["particles"] == 2000 and result.reliable.all()
     assert abs(deviations(result)).max() < 4
