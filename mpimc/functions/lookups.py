@@ -32,6 +32,9 @@ class CoreForm:
     values: np.ndarray
     closed: bool
 
+    def combined(self, matrix: np.ndarray) -> "CoreForm":
+        return CoreForm(self.core, self.values @ matrix, self.closed)
+
     def on(self, space: StateSpace) -> StateTable:
         return StateTable(self.core, self.values, knows_next=False)
 
@@ -47,10 +50,6 @@ class RangeTable:
 
     def combined(self, matrix: np.ndarray) -> "RangeTable":
         return RangeTable(self.edges, np.ascontiguousarray(self.table @ matrix))
-
-    @property
-    def form(self) -> "RangeTable":
-        return self
 
     def on(self, space: StateSpace) -> "RangeTable":
         return self

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mpimc.functions.lookups import CoreForm, RangeTable
+from mpimc.functions.lookups import CoreForm
 from mpimc.functions.mixtures import MixtureForm
 from mpimc.functions.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
@@ -38,7 +38,7 @@ class Tuning:
     offset: float = 0.0  # if not 0, μ is in proportion to this less the rate, and not to exp(-rate)
 
     guide: PolynomialForm | None = None
-    tests: PolynomialForm | RangeTable | CoreForm | MixtureForm | None = None
+    tests: CoreForm | MixtureForm | None = None
     rates: np.ndarray | None = None
     renews_trials: bool = False
     trial_rate: float = 0.0

@@ -11,7 +11,6 @@ from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.comb import MAX_VECTORS
 from mpimc.particles.random import Stream
-from mpimc.pilot.columns.exploration import LEAST_STAGES
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
@@ -23,6 +22,8 @@ from mpimc.solver.run import Run, RunState
 from mpimc.solver.supervisor import Stop, Supervisor
 from mpimc.solver.trial_vectors import WeightLayout
 from mpimc.statistics.series import YOUNG_SETS, Series
+
+_USUAL_STAGES = 5  # of a pilot, for the progress bar
 
 
 class Job:
@@ -97,7 +98,7 @@ class Job:
                 self._use_particles(planning.chosen_particles(self._settings, record.question))
                 record.particles_are_free = self._settings.target_error is not None
             self._supervisor.report(
-                "pilot", 0, stage, stage if tuning.ready else max(stage + 1, LEAST_STAGES)
+                "pilot", 0, stage, stage if tuning.ready else max(stage + 1, _USUAL_STAGES)
             )
             if stage:  # so that even the shortest job takes some steps
                 self._supervisor.obey_clock()

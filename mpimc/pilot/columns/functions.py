@@ -9,138 +9,152 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpimc.errors import RunError
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import Family
-from mpimc.interface.propagator import Propagator, Transitions
+from mpimc.interface.propagator import Transitions
 from mpimc.interface.tuning import Doubt
 from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.pilot.columns.bases import Sample, plain_basis, rich_basis
-from mpimc.pilot.columns.exploration import LEAST_STAGES, RANGES, Explorer, Fit, rates_for
+from mpimc.pilot.columns.bases import RANGES, Modes, Sample, plain_basis, rich_basis
 from mpimc.pilot.columns.guide import first_guide, refitted
+from mpimc.pilot.columns.rates import tracked_rates
 from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
 from mpimc.pilot.columns.wells import bits_of, held
-from mpimc.pilot.modes import Modes
+from mpimc.pilot.user_guide import refit_user_guide, user_guide
+from mpimc.pilot.walk import walk
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
 
-_SAMPLE, _GUIDE_SAMPLE, _JUMPS = 16_384, 4096, 12  # states that are fitted to, and jumps from each
+_GUIDE_ROUNDS = 5  # the guide has settled by then
+_MOST_ITERATIONS, _SHORTEST_STAGE, _LONGEST_STAGE = 4096, 16, 512
+_FEWEST_WALKERS, _SAMPLE, _GUIDE_SAMPLE = 2048, 16_384, 4096
+_JUMPS = 12  # from each state that is fitted to
+_RELAXATIONS = 4  # how many the walk must have lasted for its sample to be typical
+_TRACE = (
+    1e-3  # the share of the start in wells that the walk may have lost, so that one can grow if it belongs
+)
 _AS_SLOW, _AS_QUIET = 0.05, 1.5  # of the next rate and of the noise: what a cheaper basis may lose
 _NO_BETTER = 0.7  # of the rate of a random function: a mode that decays so fast explains nothing
-_UNVISITED = 1e-3  # the share of the walk beyond which an island is not a separate well
 _SEEN = 0.5  # the share of a vector on some states, from which on they cover it
 
 
-class FunctionSearch(Explorer[SearchedTuning]):
+class FunctionSearch:
+    """One stage. It walks on with one positive vector, and fits the guide or else the test functions."""
+
     def __init__(self, family: Family, settings: Settings, tuning: SearchedTuning) -> None:
-        super().__init__(family, settings)
-        self._tuning, self._doubts = tuning, list[Doubt]()
-        self._remote: tuple[np.ndarray, np.ndarray] | None = (
-            None  # the start of levels that the walk never meets
+        assert tuning.start_states is not None and tuning.islands and tuning.core_levels
+        self.space, self.wanted, self.particles = family.space, settings.eigenpairs, settings.particles or 0
+        self._start, self._islands, self._levels = tuning.start_states, tuning.islands, tuning.core_levels
+        if self.space.functions["guide"] is not None and tuning.guide is None:
+            tuning = replace(tuning, guide=user_guide(self.space, 1.0, self._start).form)
+        self._tuning, self._propagator = tuning, family.propagator(tuning)
+        self._stream = Stream(settings.seed or 0, MAX_RUNS + tuning.stage, 0)
+
+    def advance(self) -> SearchedTuning:
+        tuning = self._tuning
+        missing = (tuning.iterations_needed or 0) - tuning.iterations
+        length = max(_SHORTEST_STAGE, min(missing + missing // 4, tuning.iterations, _LONGEST_STAGE))
+        # Higher modes are faint and crowded, so it takes a large sample to tell them apart.
+        count = _SAMPLE if self.wanted > 3 else min(max(self.particles // 8, _FEWEST_WALKERS), _SAMPLE)
+        states = walk(self.space, self._propagator, self._start, count, length, self._stream)
+        tuning = replace(
+            tuning,
+            iterations=tuning.iterations + length,
+            particle_steps=tuning.particle_steps + count * length + len(states),
+            start_states=states[-count:].copy(),
         )
+        if tuning.rounds < _GUIDE_ROUNDS:
+            return self._with_better_guide(tuning, states)
+        return self._with_tests(tuning, np.ascontiguousarray(states[:: -(-len(states) // _SAMPLE)]))
 
-    def is_settled(self, tuning: SearchedTuning) -> bool:
-        return tuning.rounds >= LEAST_STAGES
-
-    def advance(self, tuning: SearchedTuning) -> SearchedTuning:
-        after = replace(super().advance(tuning), doubts=self._doubts or None)
-        if not after.ready or self._remote is None:
-            return after
-        assert after.trial_states is not None and after.trial_weights is not None
-        states, weights = self._remote
-        return replace(
-            after,
-            trial_states=np.r_[after.trial_states, states],
-            trial_weights=np.r_[after.trial_weights, weights],
-        )
-
-    def with_better_guide(
-        self, tuning: SearchedTuning, propagator: Propagator, states: np.ndarray, moves: Transitions
-    ) -> SearchedTuning:
-        if self.space.functions["guide"] is not None:
-            return super().with_better_guide(tuning, propagator, states, moves)
-        if self.is_settled(tuning) or moves.factors.min(initial=0) < 0:
-            return tuning
+    def _with_better_guide(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
         states = np.ascontiguousarray(states[:: -(-len(states) // _GUIDE_SAMPLE)])
-        jumps = list(self._jumps(states))
+        jumps = self._jumps(states)
+        if self.space.functions["guide"] is not None:
+            assert tuning.guide is not None
+            return replace(tuning, guide=refit_user_guide(tuning.guide.on(self.space), states, jumps[0]).form)
+        if jumps[0].factors.min(initial=0) < 0:
+            return tuning
         if tuning.guide is not None:
             return replace(tuning, guide=refitted(tuning.guide.on(self.space), states, jumps)[0].form)
         guide = first_guide(self.space, states, jumps) if tuning.rounds == 1 else None
         return replace(tuning, guide=guide and guide.form)
 
-    def phases(self) -> np.ndarray:
-        return super().phases() if self._tuning.islands is None else self._tuning.islands.states[:, 0]
-
-    def fit(self, states: np.ndarray, moves: Transitions) -> Fit:
-        """In the plain basis, if its modes are as slow as those of the rich one."""
-        states = np.ascontiguousarray(states[:: -(-len(states) // _SAMPLE)])
-        sample, wanted, given = (
-            Sample(states, list(self._jumps(states))),
-            self.settings.eigenpairs,
-            self.given_tests(states),
-        )
-        levels = self._core_levels()
-        rich = rich_basis(self.space, given, sample, CoreForm(levels.states, levels.left, closed=False))
-        modes, origins = _with_remote(sample.modes(rich), rich.form.parity is not None, levels, sample)
-        rates = rates_for(modes, wanted, len(states) * _JUMPS)
+    def _with_tests(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
+        """The test functions, their rates, and a start that is close to the right eigenvectors."""
+        assert tuning.start_states is not None
+        sample, levels = Sample(states, self._jumps(states), self.wanted), self._core_levels()
+        basis = rich_basis(self.space, sample, CoreForm(levels.states, levels.left, closed=False))
+        modes, origins = _with_remote(sample.modes(basis), basis.parity is not None, levels, sample)
+        if (found := len(modes.rates)) < self.wanted:
+            raise RunError(
+                f"the pilot found only {found} independent test functions; "
+                "ask for fewer eigenpairs, or give the operator more tests"
+            )
+        rates = tracked_rates(modes.rates, self.wanted, found <= self.wanted + 2, len(states) * _JUMPS)
         k = len(rates) - 1
-        self._doubts = list(self._unexplained(sample, rates))
-        if (origins[:k] >= 0).any():
-            self._remote = levels.states, levels.right[:, origins[:k]] * (origins[:k] >= 0)
-        self._doubts += self._lost_wells(sample, rates, levels.states if self._remote else states[:0])
-        plain = plain_basis(self.space, given, states)
-        plain_modes = sample.modes(plain)
-        tolerance = np.minimum(_AS_SLOW * rates[-1], 0.5 * (rates[-1] - rates[:-1]))
-        as_slow = len(plain_modes.rates) >= k and (plain_modes.rates[:k] <= rates[:k] + tolerance).all()
-        if (
-            not self._remote
-            and as_slow
-            and sample.noise(plain, plain_modes) <= _AS_QUIET * sample.noise(rich, modes)
-        ):
-            return Fit(plain, plain_modes, rates, rates[-1])
-        return Fit(rich, modes, rates, rates[-1])
+        remote = levels.states if (origins[:k] >= 0).any() else states[:0]
+        if not len(remote):  # the plain basis is cheaper, if its modes are as slow and as quiet
+            plain_modes = sample.modes(plain := plain_basis(self.space, states))
+            limits = rates[:k] + np.minimum(_AS_SLOW * rates[-1], 0.5 * (rates[-1] - rates[:-1]))
+            as_slow = len(plain_modes.rates) >= k and (plain_modes.rates[:k] <= limits).all()
+            if as_slow and sample.noise(plain, plain_modes) <= _AS_QUIET * sample.noise(basis, modes):
+                basis, modes = plain, plain_modes
+        starts = [tuning.start_states, self._islands.states[:, 0]]
+        weights = [
+            basis(part).T @ modes.right[:, :k] * share / len(part)
+            for part, share in zip(starts, (1, _TRACE), strict=True)
+        ]
+        enough = min(_RELAXATIONS / max(rates[-1] - rates[self.wanted - 1], 1e-9), _MOST_ITERATIONS)
+        return replace(
+            tuning,
+            ready=bool(tuning.iterations >= enough),
+            iterations_needed=int(enough),
+            tests=basis.combined(modes.left[:, :k]),
+            rates=rates,
+            renews_trials=True,
+            trial_rate=float(rates[-1]),
+            trial_states=np.concatenate([*starts, remote]),
+            trial_weights=np.vstack(
+                [*weights, levels.right[: len(remote), origins[:k]] * (origins[:k] >= 0)]
+            ),
+            doubts=[*self._unexplained(sample, rates), *self._lost_wells(sample, rates, remote)] or None,
+        )
 
     def _core_levels(self) -> CoreLevels:
         """For the guided matrix, with left vectors of at most 1 that give their right ones 1."""
-        levels = self._tuning.core_levels
-        if levels is None:  # in a file of format 1
-            return CoreLevels(self.phases(), np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
-        logs = self.family.propagator(self.with_first_guide(self._tuning)).log_guide(levels.states)[:, None]
+        levels = self._levels
+        logs = self._propagator.log_guide(levels.states)[:, None]
         left, right = levels.left * np.exp(logs.min() - logs), levels.right * np.exp(logs - logs.max())
         left /= np.maximum(abs(left).max(axis=0), 1e-300)
         overlaps = (left * right).sum(axis=0)
         return replace(levels, left=left, right=right / np.where(overlaps == 0, 1, overlaps))
 
-    def _jumps(self, states: np.ndarray) -> Iterator[Transitions]:
-        propagator = self.family.propagator(self.with_first_guide(self._tuning))
-        for number in range(_JUMPS):  # at the last iterations, which no walk reaches
-            yield propagator.transitions(
-                states, Stream(self.settings.seed or 0, MAX_RUNS + self._tuning.stage, 2**29 + number)
-            )
+    def _jumps(self, states: np.ndarray) -> list[Transitions]:
+        """At the last iterations, which no walk reaches."""
+        streams = (self._stream._replace(iteration=2**29 + number) for number in range(_JUMPS))
+        return [self._propagator.transitions(states, stream) for stream in streams]
 
     def _unexplained(self, sample: Sample, rates: np.ndarray) -> Iterator[Doubt]:
         """Where the states' numbers say nothing about the matrix, every function of them is a random one."""
         if len(np.unique(sample.states, axis=0)) <= RANGES:  # each has its own indicator
             return
-        for level in np.flatnonzero(
-            -np.expm1(-rates[: self.settings.eigenpairs]) > _NO_BETTER * sample.moving
-        )[:1]:
+        for level in np.flatnonzero(-np.expm1(-rates[: self.wanted]) > _NO_BETTER * sample.moving_share)[:1]:
             cause = "the pilot found no function of the states that resembles its eigenvector"
             yield Doubt(int(level), cause, "`tests` that do, or more particles")
 
     def _lost_wells(self, sample: Sample, rates: np.ndarray, added: np.ndarray) -> Iterator[Doubt]:
         """An island that grows fast enough to hold a level, but is not in the walk or on `added` states."""
-        islands = self._tuning.islands
-        if islands is None or islands.signed:
+        islands = self._islands
+        if islands.signed:
             return
         bits = bits_of(sample.states, self.space.bits)
         directions = islands.centres - bits.mean(axis=0)
         beyond = (bits - bits.mean(axis=0)) @ directions.T >= (directions**2).sum(axis=1) / 2
-        apart = beyond.mean(axis=0) < _UNVISITED
+        apart = beyond.mean(axis=0) < _TRACE
         apart &= held(added, islands.states) < _SEEN
         best = (islands.log_growths + 2 * islands.errors)[apart].max(initial=-np.inf)
-        for level in np.flatnonzero(best > np.log(sample.growth) - rates[: self.settings.eigenpairs] + 1e-9)[
-            :1
-        ]:
+        for level in np.flatnonzero(best > np.log(sample.growth) - rates[: self.wanted] + 1e-9)[:1]:
             cause = "the pilot found another well that may hold it, and could not keep particles in both"
             yield Doubt(int(level), cause, "more particles")
 

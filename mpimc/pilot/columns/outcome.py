@@ -10,8 +10,8 @@ from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
 from mpimc.pilot.columns.core import Core
+from mpimc.pilot.columns.rates import rates_of, tracked_rates
 from mpimc.pilot.columns.tuning import SearchedTuning
-from mpimc.pilot.modes import rates_of, real_span, tracked_rates
 from mpimc.pilot.user_guide import user_guide
 from mpimc.states.space import StateSpace
 
@@ -42,7 +42,12 @@ def with_shift(tuning: SearchedTuning, source: ColumnSource, values: np.ndarray)
 
 
 def real_columns(pairs: Pairs) -> np.ndarray:
-    return real_span(pairs.values, pairs.vectors.T)
+    """The vectors, with each conjugate pair replaced by its real and imaginary parts."""
+    values, real = pairs.values, np.array(pairs.vectors.real.T)
+    for n in 1 + np.flatnonzero(values[1:].imag):
+        if real[:, n - 1].any() and np.isclose(values[n], values[n - 1].conj(), rtol=1e-8, atol=0):
+            real[:, n] = pairs.vectors[n - 1].imag
+    return real
 
 
 def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> np.ndarray:

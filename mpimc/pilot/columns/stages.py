@@ -59,22 +59,18 @@ class Pilot:
     def advance(self, tuning: SearchedTuning | None) -> SearchedTuning:
         if tuning is None:
             return self._outset()
-        if tuning.task == Task.EXPLORE:
-            after = FunctionSearch(self.family, self.settings, tuning).advance(tuning)
-        else:
-            stages = {
-                Task.SOLVE_WHOLE: lambda: whole.solve_roughly(
-                    self._core(tuning), tuning, self.wanted, self.exact, self.particles
-                ),
-                Task.SOLVE_STIFF: lambda: whole.solve_stiff(
-                    self._core(tuning), tuning, self.wanted, self.exact
-                ),
-                Task.SETTLE_ISLANDS: lambda: self._settle_islands(tuning),
-                Task.SEED_CORE: lambda: self._seed_core(tuning),
-                Task.GROW_CORE: lambda: self._grow_core(tuning),
-                Task.SOLVE_CORE: lambda: self._solve_core(tuning),
-            }
-            after = replace(stages[Task(tuning.task)](), stage=tuning.stage + 1)
+        stages = {
+            Task.EXPLORE: lambda: FunctionSearch(self.family, self.settings, tuning).advance(),
+            Task.SOLVE_WHOLE: lambda: whole.solve_roughly(
+                self._core(tuning), tuning, self.wanted, self.exact, self.particles
+            ),
+            Task.SOLVE_STIFF: lambda: whole.solve_stiff(self._core(tuning), tuning, self.wanted, self.exact),
+            Task.SETTLE_ISLANDS: lambda: self._settle_islands(tuning),
+            Task.SEED_CORE: lambda: self._seed_core(tuning),
+            Task.GROW_CORE: lambda: self._grow_core(tuning),
+            Task.SOLVE_CORE: lambda: self._solve_core(tuning),
+        }
+        after = replace(stages[Task(tuning.task)](), stage=tuning.stage + 1)
         if after.ready:
             return replace(after, core=None, right=None, left=None, islands=None, core_levels=None)
         return replace(after, rounds=tuning.rounds + 1 if after.task == tuning.task else 0)

@@ -15,7 +15,7 @@ _TIGHT = 0.02
 class Task(enum.IntEnum):
     """What the next stage does. docs/method.md explains each."""
 
-    EXPLORE = 0  # the only task that a file of format 1 can be in
+    EXPLORE = 0
     SOLVE_WHOLE = 1
     SOLVE_STIFF = 2
     SETTLE_ISLANDS = 3

@@ -53,6 +53,13 @@ def _square(values: np.ndarray) -> np.ndarray:
     return (values @ values.T).astype(float)
 
 
+def whitening(covariance: np.ndarray) -> np.ndarray:
+    """Columns that combine functions into uncorrelated ones of variance 1, without the dependent ones."""
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > max(1e-9 * variances.max(initial=0), 1e-20)
+    return axes[:, kept] / np.sqrt(variances[kept])
+
+
 def levels_of(values: np.ndarray) -> list[np.ndarray]:
     """The indices of each set of equal or conjugate values, largest in magnitude first."""
     points, waiting, levels = values.real + 1j * abs(values.imag), np.argsort(-abs(values), kind="stable"), []

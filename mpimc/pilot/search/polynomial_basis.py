@@ -11,10 +11,10 @@ from scipy import linalg, sparse
 
 from mpimc.functions.local_features import LocalFeatures
 from mpimc.functions.site_functions import Polynomials, SiteFunctionsForm, padded, unpadded
-from mpimc.pilot.modes import whitening
 from mpimc.pilot.search.coordinates import Coordinates
 from mpimc.pilot.search.given import GivenCoordinates
 from mpimc.pilot.search.group import Group
+from mpimc.pilot.search.moments import whitening
 from mpimc.sites.graph import Relabelling
 from mpimc.states.space import SiteSpace
 

@@ -9,7 +9,6 @@ import numpy as np
 from mpimc.functions.site_functions import SiteFunctionsForm
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.pilot.modes import whitening
 from mpimc.pilot.search import effort
 from mpimc.pilot.search.chain import BLOCK, Chain, Importance, Paths, Source, Walk, with_walk
 from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates
@@ -17,7 +16,7 @@ from mpimc.pilot.search.doubts import LASTING_CAUSES
 from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests, with_zeros
 from mpimc.pilot.search.group import Group, group_of
 from mpimc.pilot.search.levels import candidates_in, held_out
-from mpimc.pilot.search.moments import moments_of
+from mpimc.pilot.search.moments import moments_of, whitening
 from mpimc.pilot.search.outcome import outcome_of
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress, SearchTuning
