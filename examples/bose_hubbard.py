@@ -10,7 +10,7 @@ create, remove, count = (mpimc.site_operator(name, STATES) for name in ("b+", "b
 
 
 def bose_hubbard(size, interaction):
-    hops = sum(create(i) * remove((i + step) % size) for i in range(size) for step in (1, -1))
+    hops = sum(create(i) * remove(j) + create(j) * remove(i) for i, j in mpimc.lattice("chain", size).bonds())
     pairs = sum(count(i) * (count(i) - 1) / 2 for i in range(size))
     terms = interaction * pairs - hops
     return mpimc.TermOperator(sites=size, site_states=STATES, terms=terms, start=[1] * size)

@@ -12,9 +12,10 @@ ANGLES = np.pi / 2 * np.arange(4)
 
 
 def clock(size):
+    ring = mpimc.lattice("chain", size)
     return mpimc.LatticeOperator(
         sites=size,
-        bonds=[(x, (x + step) % size) for x in range(size) for step in (1, 2)],
+        bonds=ring.bonds() + ring.bonds(shell=2),
         bond_weights=np.exp(COUPLING * np.cos(ANGLES[:, None] - ANGLES)),
         site_values=[1, 0, -1, 0],  # cos θ, for the magnetisation histogram
     )

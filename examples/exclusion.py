@@ -12,7 +12,7 @@ import mpimc
 def exclusion(size, tilt):
     hop = np.zeros((4, 4))  # [new, old], of the states 00, 01, 10 and 11 of a bond
     hop[0b01, 0b10], hop[0b10, 0b10] = np.exp(tilt), -1
-    terms = [((i, (i + 1) % size), hop) for i in range(size)]
+    terms = [(bond, hop) for bond in mpimc.lattice("chain", size).bonds()]  # each from i to i + 1
     return mpimc.TermOperator(sites=size, terms=terms, which="highest", start=[1, 0] * (size // 2))
 
 

@@ -10,7 +10,7 @@ SITES, FUGACITY = 48, 1.0
 def hard_hexagons(sites):
     apart = [[1, 1], [1, 0]]  # no two neighbours on the triangular lattice are both occupied
     factors = [((x,), (), [1, FUGACITY]) for x in range(sites)]
-    factors += [((x, (x + 1) % sites), (), apart) for x in range(sites)]
+    factors += [(bond, (), apart) for bond in mpimc.lattice("chain", sites).bonds()]
     factors += [((x,), ((x + step) % sites,), apart) for x in range(sites) for step in (0, 1)]
     return mpimc.FactorOperator(sites=sites, layers=[factors])
 

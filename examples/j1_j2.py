@@ -9,14 +9,14 @@ SPINS = [mpimc.site_operator(name) for name in ("sx", "sy", "sz")]
 
 
 def j1_j2(side, j2):
+    square = mpimc.lattice("square", (side, side))
     terms = [
-        coupling * spin(x + side * y) * spin((x + dx) % side + side * ((y + dy) % side))
-        for dx, dy, coupling in [(1, 0, 1), (0, 1, 1), (1, 1, j2), (1, -1, j2)]
-        for x in range(side)
-        for y in range(side)
+        coupling * spin(i) * spin(j)
+        for shell, coupling in [(1, 1), (2, j2)]
+        for i, j in square.bonds(shell)
         for spin in SPINS
     ]
-    return mpimc.TermOperator(sites=side**2, terms=terms, start=[site % 2 for site in range(side**2)])
+    return mpimc.TermOperator(sites=square.sites, terms=terms, start=[i % 2 for i in range(square.sites)])
 
 
 operator = j1_j2(4, 0.3)

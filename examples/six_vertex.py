@@ -9,7 +9,7 @@ SITES, A, B, C = 20, 1.0, 1.0, 1.0
 
 def six_vertex(sites):
     vertex = np.array([[A, 0, 0, 0], [0, C, B, 0], [0, B, C, 0], [0, 0, 0, A]]).reshape(2, 2, 2, 2)
-    rows = [[(x, (x + 1) % sites) for x in range(first, sites, 2)] for first in (0, 1)]
+    rows = [mpimc.lattice("chain", sites).bonds()[first::2] for first in (0, 1)]
     layers = [[(pair, pair, vertex) for pair in row] for row in rows]
     return mpimc.FactorOperator(sites=sites, layers=layers, start=[0, 1] * (sites // 2))  # half the arrows up
 

@@ -9,7 +9,7 @@ SITES, TEMPERATURE = 20, 1.5
 
 def spin_glass(sites, seed=1):
     couplings = iter(np.random.default_rng(seed).choice([-1, 1], 3 * sites) / TEMPERATURE)
-    ends = [[((x, (x + 1) % sites), ()), ((x,), (x,)), ((x,), ((x + 1) % sites,))] for x in range(sites)]
+    ends = [[((x, y), ()), ((x,), (x,)), ((x,), (y,))] for x, y in mpimc.lattice("chain", sites).bonds()]
     bonds = [
         (new, old, np.exp(next(couplings) * (2 * np.eye(2) - 1))) for three in ends for new, old in three
     ]

@@ -9,7 +9,7 @@ SITES, TEMPERATURE = 24, 0.5
 
 def antiferromagnet(sites):
     bond = np.exp(np.array([[-1, 1], [1, -1]]) / TEMPERATURE)
-    within = [((x, (x + 1) % sites), (), bond) for x in range(sites)]
+    within = [(pair, (), bond) for pair in mpimc.lattice("chain", sites).bonds()]
     between = [((x,), ((x + step) % sites,), bond) for x in range(sites) for step in (0, 1)]
     return mpimc.FactorOperator(sites=sites, layers=[within + between])
 

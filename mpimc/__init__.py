@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mpimc.families.terms.operator import TermOperator
     from mpimc.interface.operator import Histogram
     from mpimc.models import model
+    from mpimc.models.geometry import lattice
     from mpimc.particles.random import uniform
     from mpimc.result import Result
     from mpimc.sites.symmetry import Symmetry
@@ -37,6 +38,7 @@ __all__ = [
     "TermOperator",
     "check",
     "exact",
+    "lattice",
     "load",
     "model",
     "resume",
@@ -59,6 +61,7 @@ _HOMES = {
     "TermOperator": "families.terms.operator",
     "check": "checking.report",
     "exact": "api",
+    "lattice": "models.geometry",
     "load": "api",
     "model": "models",
     "resume": "api",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.models.catalogue import FILE_OPTIONS, MODELS
+from mpimc.models.networks import Edges, edges_of, is_network
 from mpimc.models.options import GEOMETRY, REQUIRED, UNSET
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 def model(name: str, **options: Any) -> "Operator":
     """A built-in model, by a name that `mpimc run --help` lists.
 
-    The options are those of `mpimc run NAME --help`, with underscores for hyphens.
+    The options are those of `mpimc run NAME --help`, with underscores for hyphens. `graph` may also be
+    a networkx graph.
 
     >>> import mpimc
     >>> mpimc.model("blume-capel", size=8, crystal_field=3.0).sites
@@ -31,10 +33,16 @@ def model(name: str, **options: Any) -> "Operator":
 
     if name not in MODELS:
         raise parsing.unknown("model", str(name), MODELS)
-    source: dict[str, Any] = {"model": name, "options": complete_options(name, options)}
-    for key in source["options"].keys() & FILE_OPTIONS:
-        source["sha256"] = _digest(Path(source["options"][key]))
-    operator = _function(MODELS[name].builder)(**source["options"])
+    options = complete_options(name, options)
+    if is_network(options.get("graph")):
+        options["graph"] = edges_of(options["graph"])
+    source: dict[str, Any] = {"model": name, "options": dict(options)}
+    for key in options.keys() & FILE_OPTIONS:
+        if isinstance(options[key], Edges):  # there is no file to read again, so the result keeps them
+            source["options"][key], source["edges"] = "from networkx", options[key]._asdict()
+        else:
+            source["sha256"] = _digest(Path(options[key]))
+    operator = _function(MODELS[name].builder)(**options)
     family = family_of(operator)
     learnt = (
         family.source if name != "operator" else {}
@@ -59,6 +67,8 @@ def _function(name: str) -> Callable[..., Any]:
 def rebuild(source: Mapping[str, Any], folder: str | os.PathLike[str]) -> "Operator":
     """The operator that a result in `folder` was made with. Its file may have moved there with it."""
     options = dict(source["options"])
+    if "edges" in source:
+        return model(source["model"], **options | {"graph": Edges(**source["edges"])})
     for key in options.keys() & FILE_OPTIONS:
         recorded = Path(options[key])
         found = [path for path in (recorded, Path(folder, recorded.name)) if os.path.isfile(path)]

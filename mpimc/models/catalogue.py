@@ -17,6 +17,7 @@ from mpimc.models.options import (
     Option,
     file_name,
     layer,
+    row_boundary,
     shape,
 )
 
@@ -48,7 +49,7 @@ MODELS: dict[str, Model] = {
             "size": Option(parsing.count(2, 4096), REQUIRED, "M", "spins in a row, from 2 to 4096"),
             "coupling": Option(_ENERGY, math.asinh(1) / 2, "NU", "J/kT (default: critical, 0.4406868)"),
             "field": _FIELD,
-            "boundary": Option(parsing.choice(("ring", "open")), "ring", "KIND", "ring (default) or open"),
+            "boundary": Option(row_boundary, "ring", "KIND", "ring (default) or open"),
             **_SPIN_CHOICES,
         },
         "lattices.ising2d",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mpimc import text
 from mpimc.errors import InputError
+from mpimc.models.networks import Edges
 
 Label = int | tuple[int, ...] | str
 
@@ -18,12 +19,6 @@ _NUMPY_NUMBER = re.compile(r"np\.\w+\(([^()]*)\)")
 _WEIGHT_ATTRIBUTE = re.compile(r"""weight['"]+\s*:\s*['"]*([^,}'"]*(?:,\d[^,}'"]*)?)""", re.IGNORECASE)
 _END_TITLE = re.compile(r"source|target|from|to|src|dst|[ijuv]|(?:node|site|vertex|spin)[ _]?[12abij]")
 _WEIGHT_TITLE = re.compile(r"weights?|w|coupling|j_?ij")
-
-
-class Edges(NamedTuple):
-    sites: int
-    pairs: list[tuple[int, int]]
-    weights: list[float]
 
 
 class _Row(NamedTuple):

@@ -14,7 +14,7 @@ from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors
 from mpimc.models.correlations import usual_expectations
-from mpimc.models.geometry import Geometry, geometry_of
+from mpimc.models.geometry import Geometry, lattice
 from mpimc.sites.symmetry import Symmetry
 from mpimc.sites.terms.algebra import site_operator
 from mpimc.states.space import UserFunction
@@ -30,14 +30,18 @@ class _Shared:
     size: int | str | None = None
     lattice: str | None = None
     boundary: str | None = None
-    graph: str | None = None
+    graph: Any = None
     start: str | None = None
     momentum: int | str | None = None
     flip: int | None = None
     expectations: bool = False
 
     def geometry(self) -> Geometry:
-        return geometry_of(self.size, self.lattice, self.boundary, self.graph)
+        geometry = lattice(self.lattice, self.size, self.boundary, graph=self.graph)
+        if not len(geometry.pairs):
+            lack = "the graph has no edges" if self.size is None else f"size {self.size} has no bond"
+            raise InputError(f"{lack}: a model needs at least 2 sites that are joined")
+        return geometry
 
     def operator(self, geometry: Geometry, counts: str | None, size: int, **keywords: Any) -> TermOperator:
         """`counts` names the conserved counts that the model fixes, and `size` states have them."""
@@ -70,7 +74,7 @@ def tfim(field: float, **shared: Any) -> TermOperator:
         None,
         2**sites,
         sites=sites,
-        terms=[((x, y), -weight * np.diag(_ZZ.ravel())) for x, y, weight in geometry.bonds]
+        terms=[((x, y), -weight * np.diag(_ZZ.ravel())) for x, y, weight in geometry.weighted_bonds()]
         + [((x,), -abs(field) * _X) for x in range(sites)],
         start=None if options.start is None else sectors.start_digits(options.start, sites),
         symmetries=_rotated(symmetries, np.full(sites, field < 0), np.zeros(sites, int)),
@@ -80,7 +84,7 @@ def tfim(field: float, **shared: Any) -> TermOperator:
             "magnetisation": Histogram(lambda state: sites - down(state), range(-sites, sites + 1, 2))
         },
     )
-    if geometry.periodic and geometry.sides == (sites,) and not symmetries:
+    if geometry.periodic == (True,) and not symmetries:
         family_of(operator).closed_form = free_fermions.transverse_ising(sites, abs(field))
     return operator
 
@@ -113,7 +117,8 @@ def heisenberg(sz: float | None = None, **shared: Any) -> TermOperator:
         math.comb(sites, down),
         sites=sites,
         terms=[
-            ((x, y), weight * exchanges[int(rotated[x] != rotated[y])]) for x, y, weight in geometry.bonds
+            ((x, y), weight * exchanges[int(rotated[x] != rotated[y])])
+            for x, y, weight in geometry.weighted_bonds()
         ],
         start=starts,
         symmetries=_rotated(symmetries, rotated, starts[0]),
@@ -142,7 +147,7 @@ def hubbard(
     create, remove, count = map(site_operator, ("c+", "c", "n"))
     hops = [
         -weight * create(spin + target) * remove(spin + source)
-        for x, y, weight in geometry.bonds
+        for x, y, weight in geometry.weighted_bonds()
         for source, target in ((x, y), (y, x))
         for spin in (0, sites)
     ]

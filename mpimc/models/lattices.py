@@ -17,7 +17,7 @@ from mpimc.models.geometry import Geometry, lattice
 
 def ising2d(size: int, coupling: float, field: float, boundary: str, **choices: Any) -> LatticeOperator:
     ring = boundary == "ring"
-    operator = _spin_model(lattice(size, periodic=ring), [1, -1], coupling, field=field, **choices)
+    operator = _spin_model(lattice("chain", size, boundary), [1, -1], coupling, field=field, **choices)
     if field == 0 and not operator.symmetries:
         family_of(operator).closed_form = free_fermions.ising(size, coupling, ring)
     return operator
@@ -25,7 +25,7 @@ def ising2d(size: int, coupling: float, field: float, boundary: str, **choices: 
 
 def ising3d(size: str, coupling: float, field: float, **choices: Any) -> LatticeOperator:
     length, width = (int(side) for side in size.split("x"))
-    layer = lattice(f"{min(length, width)}x{max(length, width)}")  # rows run the short way: bonds stay short
+    layer = lattice("square", sorted([length, width]))  # rows run the short way: bonds stay short
     # Checkpoints know a layer by its bonds in this order: along the rows, then column by column.
     across = layer.pairs[layer.sites :].reshape(*layer.sides[::-1], 2).swapaxes(0, 1).reshape(-1, 2)
     layer = dataclasses.replace(layer, pairs=np.r_[layer.pairs[: layer.sites], across])
@@ -33,13 +33,13 @@ def ising3d(size: str, coupling: float, field: float, **choices: Any) -> Lattice
 
 
 def blume_capel(size: int, coupling: float, crystal_field: float, **choices: Any) -> LatticeOperator:
-    return _spin_model(lattice(size), [1, 0, -1], coupling, crystal_field=crystal_field, **choices)
+    return _spin_model(lattice("chain", size), [1, 0, -1], coupling, crystal_field=crystal_field, **choices)
 
 
 def potts(size: int, states: int, coupling: float, **choices: Any) -> LatticeOperator:
     alike = (states * np.eye(states) - 1) / (states - 1)
     return _on_layer(
-        lattice(size),
+        lattice("chain", size),
         lambda layer: usual_expectations(layer, alike, "magnetisation"),
         bond_weights=np.exp(coupling * np.eye(states)),
         site_values=[1] + [0] * (states - 1),
@@ -64,7 +64,7 @@ def hard_squares(size: int, fugacity: float, **choices: Any) -> LatticeOperator:
         return excess(row) + size // 2
 
     return _on_layer(
-        lattice(size),
+        lattice("chain", size),
         lambda layer: usual_expectations(layer, np.diag([0, 1]), "occupation", staggered=True),
         bond_weights=[[1, 1], [1, 0]],
         site_weights=[1, fugacity],

@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from mpimc import parsing
+from mpimc.models.networks import Edges, is_network
 
 REQUIRED: Any = object()
 UNSET: Any = object()  # the default of an option that results list only where it was given
@@ -30,6 +31,15 @@ def file_name(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
         raise ValueError("must be a file name")
     return os.path.abspath(os.path.expanduser(value))
+
+
+def graph(value: Any) -> Any:
+    if isinstance(value, Edges) or is_network(value):
+        return value
+    try:
+        return file_name(value)
+    except ValueError:
+        raise ValueError("must be a file name or a networkx graph") from None
 
 
 def layer(value: Any) -> str:
@@ -93,9 +103,16 @@ def _digits(value: Any) -> str:
     return digits
 
 
-def _boundary(value: Any) -> str:
-    word = str(value).strip().lower()
-    return parsing.choice(("periodic", "open"))("periodic" if word == "ring" else word)
+def boundary(value: Any) -> str:
+    words = re.findall(r"[^\s,]+", _joined(value, ",").lower())
+    if not words or not {*words} <= {"periodic", "ring", "open"}:
+        raise ValueError("must be periodic or open, or such a word for each axis, as in open,periodic")
+    return ",".join(words).replace("ring", "periodic")
+
+
+def row_boundary(value: Any) -> str:
+    """A transfer matrix's row has one axis, and its results call a periodic one a ring."""
+    return parsing.choice(("ring", "open"))(_joined(value, ",").lower().replace("periodic", "ring"))
 
 
 def _joined(value: Any, separator: str) -> str:
@@ -115,16 +132,21 @@ GEOMETRY = {
         "triangular, honeycomb or kagome (default: chain, square or cubic)",
     ),
     "boundary": Option(
-        _boundary, UNSET, "KIND", "periodic (default; a side of 2 has its bond twice) or open"
+        boundary,
+        UNSET,
+        "KIND",
+        "periodic (default; a side of 2 has its bond twice) or open; open,periodic for a cylinder",
     ),
     "graph": Option(
-        file_name, UNSET, "EDGES", "in place of a size, a file of edges; weights multiply the coupling"
+        graph, UNSET, "EDGES", "in place of a size, a file of edges; weights multiply the coupling"
     ),
 }
 START = {
     "start": Option(_digits, UNSET, "DIGITS", "only what this state reaches: a digit a site, site 0 first")
 }
-MOMENTUM = {"momentum": Option(_momentum, UNSET, "N", "only the wave number 2πn/L; n,m for two sides")}
+MOMENTUM = {
+    "momentum": Option(_momentum, UNSET, "N", "only the wave number 2πn/L; n,m for two periodic sides")
+}
 FLIP = {"flip": Option(_flip, UNSET, "SIGN", "only this parity, 1 or -1, under reversing every spin")}
 SZ = {"sz": Option(_spin, UNSET, "SZ", "only this total Sz, such as 0 or 1/2")}
 EXPECTATIONS = {

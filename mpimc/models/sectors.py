@@ -20,24 +20,27 @@ class FlagSymmetry(Symmetry):
 
 
 def translations(geometry: Geometry, momentum: int | str | None, copies: int = 1) -> list[Symmetry]:
-    """One for each axis. The operator's sites are `copies` of the geometry's, one after another."""
+    """One for each periodic axis. The operator's sites are `copies` of the geometry's, one after another."""
     if momentum is None:
         return []
-    if not geometry.periodic:
+    axes = [axis for axis, wraps in enumerate(geometry.periodic) if wraps]
+    if not axes:
         raise InputError(
             f"momentum needs a periodic lattice, not {'an open one' if geometry.sides else 'a graph'}"
         )
     numbers = [int(number) for number in str(momentum).split(",")]
-    if len(numbers) != len(geometry.sides):
-        example = ",".join("0" * len(geometry.sides))
-        raise InputError(f"momentum needs a number for each side, as in {example}, not {momentum}")
+    if len(numbers) != len(axes):
+        example = ",".join("0" * len(axes))
+        raise InputError(
+            f"momentum needs a number for each side that is periodic, as in {example}, not {momentum}"
+        )
     return [
         FlagSymmetry(
             sites=np.add.outer(np.arange(copies) * geometry.sites, geometry.translation(axis)).reshape(-1),
-            eigenvalue=np.exp(-2j * np.pi * (number % side) / side),
+            eigenvalue=np.exp(-2j * np.pi * (number % geometry.sides[axis]) / geometry.sides[axis]),
             title="the translation that momentum needs",
         )
-        for axis, (number, side) in enumerate(zip(numbers, geometry.sides, strict=True))
+        for axis, number in zip(axes, numbers, strict=True)
     ]
 
 

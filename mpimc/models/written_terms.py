@@ -34,7 +34,7 @@ def terms(
     if written.kind == "bosons" and (flip, sz) != (None, None):
         raise InputError(f"{file} holds bosons, which have no spin for flip or sz")
     states, spinful = site_states or 2, written.kind == "fermions" and (flip, sz) != (None, None)
-    cells = None if size is None else lattice(size)
+    cells = None if size is None else lattice(size=size)
     sites = max(written.sites, len(start or ""), cells.sites if cells else 0)
     sites += sites % 2 * spinful
     keywords: dict[str, Any] = {
@@ -81,9 +81,9 @@ def _in_sector(
     """A step moves by one cell. Without a size that is a site, or else a fermion's two orbitals."""
     if cells is None and momentum is not None and "," in str(momentum):
         raise InputError(f"momentum {momentum} needs the lattice's sides, as in --size 4x4")
-    choices = [cells or lattice(operator.sites)]
+    choices = [cells or lattice("chain", operator.sites)]
     if cells is None and momentum is not None and kind == "fermions" and operator.sites % 2 == 0:
-        choices.append(lattice(operator.sites // 2))
+        choices.append(lattice("chain", operator.sites // 2))
     for choice in choices:
         if operator.sites % choice.sites:
             raise InputError(f"the file's {operator.sites} sites do not fill {choice.sites} cells evenly")

@@ -9,7 +9,6 @@ import pytest
 
 import mpimc
 from mpimc.cli.main import main
-from mpimc.models.geometry import lattice
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 
@@ -41,7 +40,7 @@ def levels(name, count=2, **options):
 def test_lattices_have_their_neighbours_and_translations(
     size, kind, sites, neighbours, triangles, open_bonds
 ):
-    geometry = lattice(size, kind)
+    geometry = mpimc.lattice(kind, size)
     joined = np.zeros((sites, sites), int)
     np.add.at(joined, tuple(geometry.pairs.T), 1)
     joined += joined.T
@@ -49,7 +48,7 @@ def test_lattices_have_their_neighbours_and_translations(
     assert np.trace(joined @ joined @ joined) == 6 * triangles
     for axis in range(len(geometry.sides)):
         assert (joined[np.ix_(*[geometry.translation(axis)] * 2)] == joined).all()
-    assert len(lattice(size, kind, periodic=False).pairs) == open_bonds
+    assert len(mpimc.lattice(kind, size, "open").pairs) == open_bonds
 
 
 @pytest.mark.parametrize(
