@@ -13,10 +13,12 @@ from mpimc import models
 from mpimc.errors import InputError
 from mpimc.interface.family import Family, family_of, matches
 from mpimc.interface.operator import Operator, require_function
+from mpimc.interruption import Stop
 from mpimc.models.files import is_matrix, operator_of
 from mpimc.models.released import as_released
 from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
+from mpimc.parallel.voting import stoppable
 from mpimc.result import Result
 from mpimc.settings import Settings
 from mpimc.solver import direct, planning, results, stopping
@@ -137,6 +139,9 @@ def resume(
             _as_recorded(family, record, path)
         return record
 
+    def rebuilt() -> Family:
+        return _as_recorded(family or _rebuilt(record, path), record, path)
+
     with together(comm, path, resuming=True) as team:
         family = team.each(checked)
         _require_one_problem(team, "resume", family, changes)
@@ -145,7 +150,12 @@ def resume(
             return shared_result(team, lambda: results.result_of(record))
         with Output(path, team, "continue") as output:
             record = team.on_root(read, Record.without_series)  # a job may have written it meanwhile
-            chosen = team.each(lambda: _as_recorded(family or _rebuilt(record, path), record, path))
+            try:
+                chosen = stoppable(
+                    team, lambda ranks: ranks.each(rebuilt), stopping.got_signal, stopping.GRACE_SECONDS
+                )
+            except Stop:
+                return shared_result(team, lambda: results.result_of(record))
             planning.require_memory(chosen, record.settings.particles or 0, 2, team)
             return Job(chosen, record, team, Supervisor(record, team, output, progress, started)).work()
 

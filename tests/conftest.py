@@ -31,3 +31,10 @@ def never_direct(monkeypatch):
 def _never_told_to_end(monkeypatch):
     """After SIGTERM a process starts no other run, and one test's signal must not reach the next."""
     monkeypatch.setattr("mpimc.solver.stopping._terminated", [])
+
+
+@pytest.fixture(autouse=True)
+def _never_hurried(monkeypatch):
+    """However slow the machine, a stage that has begun ends, and no line says that it is still going on."""
+    monkeypatch.setattr("mpimc.solver.stopping.GRACE_SECONDS", float("inf"))
+    monkeypatch.setattr("mpimc.cli.progress._LOOK_SECONDS", 1e6)

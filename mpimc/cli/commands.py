@@ -14,10 +14,11 @@ import mpimc
 from mpimc.cli import console, jobs, notes, progress, report, tables
 from mpimc.cli.arguments import COMMANDS, Request, dashed
 from mpimc.errors import InputError, RunError
+from mpimc.interruption import Stop, doing
 from mpimc.parallel import launch
-from mpimc.parallel.failure import ending_together
+from mpimc.parallel.failure import ending_together, on_every_rank
 from mpimc.settings import Settings
-from mpimc.solver.stopping import catch_signals_early
+from mpimc.solver import stopping
 
 if TYPE_CHECKING:
     from mpimc.interface.operator import Operator
@@ -37,7 +38,7 @@ class Exit(enum.IntEnum):
 def perform(request: Request) -> Exit:
     """Collective for run and resume. The other commands are serial, and only rank 0 does them."""
     if request.command in ("run", "resume"):
-        catch_signals_early()
+        stopping.catch_signals_early()
         return _run(request) if request.command == "run" else _resume(request)
     if launch.launcher_rank() != 0:
         return Exit.DONE
@@ -52,23 +53,47 @@ def _run(request: Request) -> Exit:
         from mpimc.interface.family import family_of
 
         with console.prints_diverted(), progress.reporter(team.size) as show:
-            operator = team.each(lambda: _operator_of(job, speaks=team.rank == 0))
-            job = team.on_root(lambda: _fitted(job, operator))
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
-            if job.resume and team.on_root(lambda: os.path.exists(output)):
+            resumes = job.resume and team.on_root(lambda: os.path.exists(output))
+            if (built := _built_in_time(job, team, resumes)) is None:
+                result = team.on_root(lambda: mpimc.load(output))
+            elif resumes:
+                job, operator = built
                 team.on_root(lambda: jobs.require_same(job, family_of(operator).source, mpimc.load(output)))
                 changes = {name: job.settings.get(name) for name in jobs.ADJUSTABLE}
                 result = mpimc.resume(output, operator, progress=show, **changes)
             else:
+                job, operator = built
                 result = mpimc.solve(operator, progress=show, **job.settings)
     return _conclude(result, output, request, speaks=team.rank == 0)
+
+
+def _built_in_time(
+    job: jobs.JobRequest, team: "Team", resumes: bool
+) -> "tuple[jobs.JobRequest, Operator] | None":
+    """Collective. None if a signal stops a job that resumes. Such a job goes over its walltime to advance."""
+    from mpimc.parallel.voting import stoppable
+
+    def build(ranks: "Team") -> "tuple[jobs.JobRequest, Operator]":
+        operator = ranks.each(lambda: _operator_of(job, speaks=team.rank == 0))
+        return ranks.on_root(lambda: _fitted(job, operator)), operator
+
+    walltime = None if resumes else Settings.from_mapping(job.settings).walltime
+    try:
+        return stoppable(team, build, lambda: stopping.is_overdue(walltime), stopping.GRACE_SECONDS)
+    except Stop:
+        if resumes:
+            return None
+    cause = "a signal came" if team.any(stopping.got_signal()) else "the walltime ended"
+    raise on_every_rank(RunError(f"{cause} before the model was built, so there is nothing to resume"))
 
 
 def _operator_of(job: jobs.JobRequest, *, speaks: bool = True) -> "Operator":
     """Says what it read, so that a misread file shows before a long run."""
     from mpimc.interface.family import family_of
 
-    operator = mpimc.model(job.model, **job.options)
+    with doing("building the model"):
+        operator = mpimc.model(job.model, **job.options)
     if speaks and (contents := family_of(operator).source.get("read")):
         console.note(f"read {contents}")
     return operator

@@ -4,11 +4,14 @@ import contextlib
 import json
 import os
 import sys
+import time
 from typing import Any, TextIO
 
 from mpimc.errors import RunError
 
 _PLAIN = {"±": "+/-", "λ": "lambda", "σ": "sigma", "ν": "nu", "η": "eta", "Σ": "Sum", "Γ": "Gamma", "×": "x"}
+
+last_shown = 0.0  # when standard error last told of progress, by time.monotonic
 
 
 def printable(text: str) -> str:
@@ -41,6 +44,8 @@ def result_as_json(content: Any) -> None:
 
 def note(text: str) -> None:
     """Prints one line on standard error. A log that cannot be written never ends a run."""
+    global last_shown
+    last_shown = time.monotonic()
     with contextlib.suppress(OSError):
         _write(f"mpimc: {printable(text)}", sys.stderr)
 

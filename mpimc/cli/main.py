@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from mpimc.cli import arguments, commands, console
+from mpimc.cli import arguments, commands, console, progress
 from mpimc.cli.commands import Exit
 from mpimc.errors import InputError, RunError
 from mpimc.parallel.launch import launcher_rank
@@ -25,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if launcher_rank() == 0:
                 console.result(request)
             return Exit.DONE
-        return commands.perform(request)
+        with progress.never_silent(speaks=launcher_rank() == 0):
+            return commands.perform(request)
     except InputError as problem:
         return _fail(str(problem), Exit.BAD_INPUT)
     except RunError as problem:

@@ -7,20 +7,42 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from mpimc.cli import console, numbers
+from mpimc.interruption import activity, repeating
 
 if TYPE_CHECKING:
     from mpimc.solver.progress import Progress
 
-# The pause between lines doubles, so that a week's log stays short and the first minutes are not silent.
-_FIRST_PAUSE = 5.0
-_LONGEST_PAUSE = 600.0
+# The pause between lines grows, so that a week's log stays short and the first minutes are not silent.
+_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
+_PAUSE_SHARE = 1 / 8  # of the time so far
+_LOOK_SECONDS = 0.5  # how often a silence is looked for
+
+
+def _pause(elapsed: float) -> float:
+    return min(max(_PAUSE_SHARE * elapsed, _FIRST_PAUSE), _LONGEST_PAUSE)
+
+
+@contextlib.contextmanager
+def never_silent(speaks: bool) -> Iterator[None]:
+    """Says what a command is doing, whenever nothing else has been shown for a whole pause."""
+    began = time.monotonic()
+
+    def look() -> None:
+        now = time.monotonic()
+        if speaks and now - max(began, console.last_shown) > _pause(now - began) + _LOOK_SECONDS:
+            bars = getattr(sys.modules.get("tqdm"), "tqdm", None)
+            with bars.external_write_mode(sys.stderr) if bars else contextlib.nullcontext():
+                console.note(f"still {activity() or 'working'}, after {numbers.duration(now - began)}")
+
+    with repeating(look, _LOOK_SECONDS):
+        yield
 
 
 class Log:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
-        self._pause = _FIRST_PAUSE
-        self._due = clock() + self._pause
+        self._began = clock()
+        self._due = self._began + _FIRST_PAUSE
         self._label = ""
         self._since = (0.0, 0)  # when this stage was first seen, and at which iteration
 
@@ -36,8 +58,7 @@ class Log:
         if done > 0 and left > 0 and progress.stage == "run":  # the pilot's stages differ in length
             line += f", about {numbers.duration(seconds / done * left)} left"
         console.note(line)
-        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-        self._due = now + self._pause
+        self._due = now + _pause(now - self._began)
 
     def close(self) -> None:
         """Lines need no tidying."""
@@ -66,6 +87,7 @@ class Bar:
             )
         self._bar.total = progress.planned
         self._bar.update(progress.iteration - self._bar.n)
+        console.last_shown = time.monotonic()
 
     def close(self) -> None:
         if self._bar is not None:

@@ -8,12 +8,14 @@ from mpimc.deterministic.expectations import doubts_of, with_expectations
 from mpimc.deterministic.solution import Solution
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Family, VectorSpace
+from mpimc.interruption import doing
 from mpimc.result import Expectation
 from mpimc.settings import MOST_EIGENPAIRS
 
 DEFAULT_STEPS = 20_000
 
 
+@doing("solving directly")
 def solution_of(family: Family, eigenpairs: int, iterations: int) -> Solution:
     count = parsing.parse("eigenpairs", parsing.count(1, MOST_EIGENPAIRS), eigenpairs)
     limit = parsing.parse("iterations", parsing.count(1, 10**9), iterations)

@@ -1,12 +1,12 @@
 """How much memory and work the deterministic solver may use, and the refusal when it needs more."""
 
 import math
-from collections.abc import Callable
 from decimal import Decimal
 
 import numpy as np
 
 from mpimc.errors import InputError
+from mpimc.interruption import heed
 from mpimc.memory import free_memory
 
 _WORKING_VECTORS = 4  # those of a product, beside the basis
@@ -19,7 +19,7 @@ class TooDear(InputError):
 
 
 class Budget:
-    """Work is counted in multiply-adds, never by the clock. Spending it calls `heed`, which may raise."""
+    """Work is counted in multiply-adds, never by the clock. Spending it may raise Stop."""
 
     def __init__(
         self,
@@ -28,9 +28,8 @@ class Budget:
         hermitian: bool,
         work: float = math.inf,
         most_states: float = math.inf,
-        heed: Callable[[], None] = lambda: None,
     ) -> None:
-        self.free, self.work, self._heed = free_memory(), work, heed
+        self.free, self.work = free_memory(), work
         self.most_states = min(most_states, work / (_LEAST_PRODUCTS * eigenpairs * _BASIS_WORK))
         self._block, self._number_bytes, self._hermitian = eigenpairs, number_bytes, hermitian
 
@@ -67,7 +66,7 @@ class Budget:
             raise TooDear("there are too many states for a direct solution")
 
     def spend(self, work: float) -> None:
-        self._heed()
+        heed()
         self.work -= work
         if self.work < 0:
             raise TooDear("a direct solution takes too much work")

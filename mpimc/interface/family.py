@@ -96,7 +96,7 @@ class Family(ABC, Generic[OwnTuning]):
 
     @abstractmethod
     def tune(self, settings: Settings, tuning: OwnTuning | None, team: Team) -> OwnTuning:
-        """Collective. The pilot's next stage: a short one, since a job can stop only between two."""
+        """Collective. The pilot's next stage: a short one, since a job that stops loses the one in hand."""
 
     @abstractmethod
     def propagator(self, tuning: OwnTuning) -> Propagator:

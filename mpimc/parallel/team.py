@@ -35,6 +35,9 @@ class Team:
         """The sum over all lower ranks."""
         return np.zeros_like(integers)
 
+    def any(self, holds: bool) -> bool:
+        return bool(self.sum(np.array([holds], np.int64))[0])
+
     def maximum(self, number: float) -> float:
         return number
 
@@ -120,6 +123,11 @@ class MpiTeam(Team):
         with self.profile.sending(integers.nbytes):
             self._comm.Exscan(integers, below)
         return below if self.rank else np.zeros_like(integers)
+
+    def any(self, holds: bool) -> bool:
+        count = np.array([holds], np.int64)
+        _doze_until(self._comm.Iallreduce(self._mpi.IN_PLACE, count))
+        return bool(count[0])
 
     def maximum(self, number: float) -> float:
         largest = np.empty(1)

@@ -1,7 +1,5 @@
 """Direct answers: a job first tries the deterministic solver, with the work that sampling would take."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mpimc.interface.budget import Budget, TooDear
@@ -39,10 +37,10 @@ def affordable_work(settings: Settings) -> float:
     return _STEP_WORK * min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
 
-def attempt(family: Family, settings: Settings, most_states: int, heed: Callable[[], None]) -> Answer | None:
-    """None if sampling is cheaper. `heed` is called every so often, and may raise."""
+def attempt(family: Family, settings: Settings, most_states: int) -> Answer | None:
+    """None if sampling is cheaper."""
     count, number_bytes = settings.eigenpairs, np.dtype(family.dtype).itemsize
-    budget = Budget(count, number_bytes, family.symmetric, affordable_work(settings), most_states, heed)
+    budget = Budget(count, number_bytes, family.symmetric, affordable_work(settings), most_states)
     try:
         space = family.vector_space(budget)
         from mpimc.deterministic.solve import DEFAULT_STEPS, solution_in  # it loads SciPy, which is slow

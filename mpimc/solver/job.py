@@ -7,6 +7,7 @@ from dataclasses import replace
 from mpimc.errors import InputError
 from mpimc.interface.family import Family
 from mpimc.interface.tuning import Tuning
+from mpimc.interruption import Stop
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
 from mpimc.particles.comb import MAX_VECTORS
@@ -15,11 +16,10 @@ from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
 from mpimc.solver import direct, methods, observables, planning, trial_vectors
-from mpimc.solver.answer import Answer
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
-from mpimc.solver.supervisor import Stop, Supervisor
+from mpimc.solver.supervisor import Supervisor
 from mpimc.solver.trial_vectors import WeightLayout
 from mpimc.statistics.series import YOUNG_SETS, Series
 
@@ -63,18 +63,8 @@ class Job:
         if not record.direct_states:
             return False
 
-        def attempt() -> Answer | Stop | None:
-            try:
-                return direct.attempt(
-                    self._family, self._settings, record.direct_states, supervisor.heed_clock
-                )
-            except Stop as stop:
-                return stop
-
-        with supervisor.timed():
-            outcome = self._team.on_root(attempt)
-        if isinstance(outcome, Stop):
-            raise outcome
+        attempt = functools.partial(direct.attempt, self._family, self._settings, record.direct_states)
+        outcome = supervisor.unsaveable("solving directly", lambda team: team.on_root(attempt), patient=False)
         record.direct_states, record.answer = 0, outcome
         if outcome is not None:
             supervisor.report("run", 0, 1, 1)
@@ -91,8 +81,8 @@ class Job:
     def _tune(self) -> None:
         record = self._record
         while not self._tuning.ready:
-            with self._supervisor.timed():
-                tuning = record.tuning = self._family.tune(self._settings, record.tuning, self._team)
+            advance = functools.partial(self._family.tune, self._settings, record.tuning)
+            tuning = record.tuning = self._supervisor.unsaveable("running the pilot", advance)
             record.particle_steps, stage = tuning.particle_steps, tuning.stage
             if tuning.ready and record.particles_are_free:
                 self._use_particles(planning.chosen_particles(self._settings, record.question))
@@ -107,7 +97,9 @@ class Job:
 
     def _scheme(self) -> Scheme:
         family, tuning = self._family, self._tuning
-        propagator = family.propagator(tuning)
+        propagator = self._supervisor.unsaveable(
+            "setting up", lambda _: family.propagator(tuning), is_step=False
+        )
         if self._settings.method == "paper":
             return Scheme(propagator, family.groupings(), methods.eta_update, self._teeth)
         if self._vectors > MAX_VECTORS:

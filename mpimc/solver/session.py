@@ -30,22 +30,18 @@ def together(comm: Any, output: Any, resuming: bool) -> Iterator[Team]:
     path = os.fspath(output) if isinstance(output, str | os.PathLike) else None
     forbidden = stopping.forbids(path if resuming else None)
     with stopping.catching_signals(path), one_thread(), contextlib.closing(launch.world(comm)) as team:
-        if _on_any(team, forbidden):
+        if team.any(forbidden):
             if team.rank == 0:
                 _log.warning("SIGTERM told this process to end, so it exits and starts no other run")
             raise SystemExit(_TERMINATED)
         with ending_together(team):
             yield team
-            if _on_any(team, stopping.got_sigterm()):
+            if team.any(stopping.got_sigterm()):
                 stopping.share_sigterm()
         if (
             stopping.got_sigterm() and launch.is_a_worker()
         ):  # its pool has no more work, and waits for its end
             raise SystemExit(_TERMINATED)
-
-
-def _on_any(team: Team, holds: bool) -> bool:
-    return any(team.gather_all(holds))
 
 
 @contextlib.contextmanager

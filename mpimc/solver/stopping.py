@@ -15,6 +15,7 @@ _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _RECENT_STEPS = 3  # their median ignores one slow step
 _REHEARSAL = 0.75  # of the walltime: a checkpoint then shows how long the last one will take
 _CHECKPOINT_ALLOWANCE = 1.5  # for a longer series and a busier disk than at the checkpoint before
+GRACE_SECONDS = 2.0  # for work that cannot be saved to end by itself, once the job has to stop
 
 _received: list[int] = []
 _process_started: list[float] = []
@@ -73,6 +74,13 @@ def forbids(resumed: str | None) -> bool:
 def start_time() -> float:
     """From when the walltime of a job that begins now counts."""
     return _process_started.pop() if _process_started else time.monotonic()
+
+
+def is_overdue(walltime: float | None) -> bool:
+    """For the command line, before its job begins: whether a signal has come, or the walltime has passed."""
+    return got_signal() or any(
+        time.monotonic() > began + (walltime or math.inf) for began in _process_started
+    )
 
 
 def _exit_seconds(walltime: float) -> float:

@@ -5,13 +5,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from numba.core import event
 
 from mpimc.errors import InputError
+from mpimc.interruption import Stop, doing
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
+from mpimc.parallel.voting import stoppable
 from mpimc.result import Result
 from mpimc.solver import results, stopping
 from mpimc.solver.progress import Progress
@@ -22,18 +25,15 @@ from mpimc.solver.stopping import Clock
 from mpimc.storage.output import Output
 from mpimc.trees import Tree
 
+T = TypeVar("T")
 ProgressCallback = Callable[[Progress], None]
 
 _ESTIMATES = ("eigenvalues", "errors", "reliable", "gaps", "gap_errors")
 _log = logging.getLogger("mpimc")
 
 
-class Stop(Exception):
-    """The ranks have agreed to end the job here."""
-
-
 class Supervisor:
-    """Methods are collective, except `report`, `timed` and `heed_clock`. Only rank 0 has the series."""
+    """Methods are collective, except `report` and `timed`. Only rank 0 has the series."""
 
     def __init__(
         self,
@@ -48,6 +48,8 @@ class Supervisor:
         self._clock = Clock(started, record.settings.walltime, record.settings.checkpoint_every)
         self._failure: BaseException | None = None  # of `progress`, until the other ranks hear of it
         self._setbacks: dict[int, str] = {}  # by run
+        self._told = False  # by the stop file, which is gone once it has been seen
+        self._must_advance = record.iteration_seconds > 0
         self.unsaved: tuple[Run, Population] | None = None
 
     def report(self, stage: str, number: int, done: int, planned: int) -> None:
@@ -62,22 +64,28 @@ class Supervisor:
             self._failure = problem
 
     @contextlib.contextmanager
-    def timed(self) -> Iterator[None]:
+    def timed(self, is_step: bool = True) -> Iterator[None]:
         """Counts wall and CPU time, less numba's compiling and loading. Rank 0's CPU time stands for all."""
-        compiling = [0.0]
+        compiling, stopped = [0.0], None
         with event.install_timer("numba:compiler_lock", compiling.append):
             began, cpu_before = time.perf_counter(), time.process_time()
-            yield
+            try:
+                yield
+            except Stop as stop:
+                stopped = stop
             elapsed, cpu = time.perf_counter() - began, time.process_time() - cpu_before
         seconds = elapsed - sum(compiling)
-        self._clock.note_step(seconds)
+        if is_step:  # so that the next may be as long
+            self._clock.note_step(seconds)
         self._record.iteration_seconds += seconds
         self._record.cpu_seconds += cpu * seconds / max(elapsed, 1e-9) * self._team.size
+        if stopped is not None:
+            raise stopped
 
     def obey_clock(self) -> None:
         """Writes a checkpoint if one is due. Raises Stop if any rank was told to, or is out of time."""
         late, due = self._clock.wishes()
-        told = self._output is not None and self._output.asked_to_stop()
+        told, self._must_advance = self._was_told(), False
         failed, stop, due = self._team.sum(np.array([self._failure is not None, late or told, due], np.int64))
         if failed:
             self._team.on_root(self._raise_failure)
@@ -86,14 +94,24 @@ class Supervisor:
         if due:
             self.checkpoint()
 
-    def heed_clock(self) -> None:
-        """For rank 0 while it works alone. Raises Stop if it was told to, or is out of time.
+    def unsaveable(
+        self, what: str, work: Callable[[Team], T], patient: bool = True, is_step: bool = True
+    ) -> T:
+        """Does work that has no checkpoint within it, or raises Stop if the job has to end before that.
 
-        Such work cannot be saved. A job that repeats it goes over its time, or short jobs would never end it.
+        If `patient`, work that is nearly done may end first. A resumed job goes over its walltime until it
+        has something to save, or jobs that are all too short for this work would never get past it.
         """
-        stops = stopping.got_signal() if self._record.iteration_seconds else self._clock.wishes()[0]
-        if stops or (self._output is not None and self._output.asked_to_stop()):
-            raise Stop
+
+        def wished() -> bool:
+            self._told = self._was_told()
+            return self._told or (stopping.got_signal() if self._must_advance else self._clock.wishes()[0])
+
+        with self.timed(is_step), doing(what):
+            return stoppable(self._team, work, wished, stopping.GRACE_SECONDS if patient else 0.0)
+
+    def _was_told(self) -> bool:
+        return self._told or (self._output is not None and self._output.asked_to_stop())
 
     def save_population(self, turn: int | None = None) -> None:
         """`turn` is the number of a finished run that another follows."""

@@ -332,7 +332,7 @@ def test_a_log_gets_fewer_lines_as_a_run_goes_on(capsys):
         log.show(Progress("run", 1, 3, iteration, 3600, 7))
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "mpimc: run 2 of 3: iteration 5 of 3600, about 59.9 min left"
-    assert 8 <= len(lines) <= 15
+    assert 30 <= len(lines) <= 50
 
 
 def test_the_pilot_counts_stages(capsys):
