@@ -18,9 +18,9 @@ _MARKS = {
 _TYPOGRAPHY = {"\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-"}
 
 
-def decode(raw: bytes) -> str:
+def decode(raw: bytes, errors: str = "replace") -> str:
     """With lines that end in a line feed. A stray byte, harmless in a comment, becomes UNDECODED."""
-    text = raw.decode(_encoding(raw), "replace").removesuffix("\x1a")  # the end-of-file mark of DOS
+    text = raw.decode(_encoding(raw), errors).removesuffix("\x1a")  # the end-of-file mark of DOS
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 

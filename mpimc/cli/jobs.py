@@ -42,6 +42,8 @@ def gather(request: Request) -> JobRequest:
         filed = job_files.read(target)
         model, located = _model(_model_key(filed, target))
         _check_keys(filed, model, target)
+        if located and "file" in filed:
+            raise InputError(f"{target} names two operators, by its keys model and file; delete one")
     else:
         model, located = _model(target)
     if extra and "file" in MODELS[model].options and not located:

@@ -7,6 +7,8 @@ and tidied here before SciPy sees it.
 import bz2
 import gzip
 import io
+import itertools
+import logging
 import lzma
 import re
 import zipfile
@@ -34,8 +36,10 @@ _BANNER = re.compile(
     rb" +(general|symmetric|skew-symmetric|hermitian) *$",
     re.IGNORECASE | re.MULTILINE,
 )
+_COMMENT = re.compile(rb"%(?!(?<=\d%) *$)[^\n]*", re.MULTILINE)  # the sign in 50% starts none
 _INDEX = rb"\d{1,18}"
 _NUMBER = rb"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
+_log = logging.getLogger(__name__)
 
 
 def read_matrix(path: Path) -> Any:
@@ -84,7 +88,7 @@ def _read_text(raw: bytes) -> Any:
     if layout == "array" and field == "pattern":
         raise InputError("a pattern matrix must be in coordinate format, not array")
 
-    text = re.sub(rb"%[^\n]*", b"", text)  # the line ends stay, so that messages can give line numbers
+    text = _COMMENT.sub(b"", text)  # the line ends stay, so that messages can give line numbers
     sizes_end, dimension, entries = _sizes(text, layout, symmetry)
     fields = [_INDEX] * 2 * (layout == "coordinate") + [_NUMBER] * {"pattern": 0, "complex": 2}.get(field, 1)
     _check_lines(text, sizes_end, fields)
@@ -105,11 +109,11 @@ def _read_text(raw: bytes) -> Any:
         matrix = scipy.io.mmread(io.BytesIO(header + body + b"\n"))
     except ValueError as problem:
         if outside := re.match(r"Line (\d+): (Row|Column) index out of bounds", str(problem)):
-            entry = body.split(b"\n")[int(outside[1]) - 3].decode()
-            raise InputError(f"indices must be from 1 to {dimension}, but one entry is {entry!r}") from None
+            place = _entry_place(text, int(outside[1]) - 3)
+            raise InputError(f"indices must be from 1 to {dimension}, unlike those of {place}") from None
         raise
-    if symmetry != "general" and layout == "coordinate":
-        _check_triangle(matrix, symmetry)
+    if layout == "coordinate":
+        _check_entries(matrix, symmetry, entries, text)
     return matrix
 
 
@@ -160,14 +164,32 @@ def _check_lines(text: bytes, first: int, fields: list[bytes]) -> None:
     raise InputError(f"{place} must hold {wanted}{hint}")
 
 
-def _check_triangle(mirrored: Any, symmetry: str) -> None:
-    """A file that lists both triangles would be read with every element doubled."""
-    if mirrored.tocsc().nnz < mirrored.nnz:
-        raise InputError(
-            f"it is marked {symmetry} but lists an element twice; list one triangle, or say general"
-        )
-    if symmetry == "skew-symmetric" and mirrored.diagonal().any():
-        raise InputError("it is marked skew-symmetric, but its diagonal is not zero")
+def _check_entries(matrix: Any, symmetry: str, entries: int, text: bytes) -> None:
+    """SciPy keeps the file's entries in their order, and puts any mirror images after them."""
+    rows, columns, values = matrix.row[:entries], matrix.col[:entries], matrix.data[:entries]
+    if matrix.tocsc().nnz < matrix.nnz:
+        elements = np.column_stack([rows, columns])
+        firsts = np.unique(
+            elements if symmetry == "general" else np.sort(elements), axis=0, return_index=True
+        )[1]
+        place = _entry_place(text, np.setdiff1d(np.arange(entries), firsts)[0])
+        if symmetry != "general":  # with both triangles, every element would be doubled
+            raise InputError(
+                f"it is marked {symmetry} but lists an element twice, at {place}; "
+                "list one triangle, or say general"
+            )
+        _log.warning(f"{place} of the matrix repeats an element, and repeated entries are added")
+    forbidden = {"skew-symmetric": (values, "zero"), "hermitian": (values.imag, "real")}
+    if symmetry in forbidden:
+        parts, wanted = forbidden[symmetry]
+        if len(wrong := np.flatnonzero((rows == columns) & (parts != 0))):
+            place = _entry_place(text, wrong[0])
+            raise InputError(f"it is marked {symmetry}, but its diagonal is not {wanted} at {place}")
+
+
+def _entry_place(text: bytes, entry: int) -> str:
+    """In a text without comments, whose first line is that of the sizes."""
+    return _place(text, next(itertools.islice(re.finditer(rb"\S[^\n]*", text), entry + 1, None)).start())
 
 
 def _line_at(text: bytes, first: int) -> str:

@@ -1,5 +1,6 @@
 """Edge lists, as networkx, the Gset collection and spreadsheets write them."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -83,13 +84,93 @@ def test_counts_in_the_first_line_include_sites_without_an_edge(tmp_path):
         ("0,1,2\n1,2,\n", "line 2 .* two sites"),
         ("0 1\n2\n", "line 2 .* two sites"),
         ("0 1 2 3\n", "at most a weight"),
-        ("0 1.5\n1 2\n2 3\n", "line 1 .* whole"),
+        ("0 1\n1 2.5\n2 3\n", "line 2 .* whole"),
+        ("0 1.5\n1 2\n2 3\n", "line 1 "),
         ("0 1\n1 2\n2 x\n", "line 3 .* as the other lines"),
         ("4 4\n1 2 1\n2 3 1\n", "promises 4 edges, but 2"),
         ("4 3\n1 2\n2 3\n4 1\n", "may be an edge"),
+        ("O 1\n1 2\n2 3\n3 0\n", "line 1 .* neither"),
+        ("O l 0.5\n1 2 1\n2 3 1\n", "line 1 .* neither"),
+        ("0-1\n1 2\n2 3\n", "line 1 .* neither"),
+        ("0 1\n1,2\n2,3\n", "line 1 .* neither"),
+        ("A B 1\nsource target weight\nC D 2\n", "line [12] "),
+        ("left,right\nA,B\nB,C\n", "line 1 .* if it is a header"),
+        ("from,to\nA,B\nfrom,to\nB,C\n", "line 3 .* repeats the header"),
+        ("source,target,J1,J2\n0,1,2,3\n", "line 1 .* call one of them weight"),
+        ("0\t1\t2\n1\t2\t#DIV/0!\n", "line 2 .* finite"),
+        ("0 1\n#REF! 2\n", "line 2 "),
+        ("0 1 {}\n1 2 {'weig", "line 2 .* brace"),
+        ("c hi\np edge 4 5\ne 1 2\ne 2 3\ne 3 4\n", "line 2 .* edges are missing"),
+        ("p edge 3 2\ne 1 2\ne 2 4\n", "line 3 .* beyond"),
+        ("p edge 3 2\nn 1 3\ne 1 2\n", "line 2 .* must be an edge"),
+        ("3 2\n1 2 1\n2 4 1\n", "line 3 .* beyond"),
         ("PK\3\4\0\0", "not text"),
     ],
 )
 def test_a_bad_file_gets_a_line_that_names_the_cause(text, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         read_edges(str(saved(tmp_path, text)))
+
+
+SQUARE = "A,B\nB,C\nC,D\nD,A\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "sites", "weights", "doubt"),
+    [
+        ("0 1\n1 2\n", 3, [1, 1], None),
+        ("source,target\n0,1\n0,1\n1,2\n", 3, [1, 1, 1], None),
+        # pandas's header of unnamed columns
+        ("0,1\n0,1\n1,2\n", 3, [1, 1], "line 1 .* pandas's header"),
+        ("0\t1\n1\t2\n1\t0\n0\t1\n2\t1\n", 3, [1] * 4, "line 1 .* pandas's header"),
+        ("0,1,2\n0,1,0.5\n1,2,0.25\n", 3, [0.5, 0.25], "line 1 .* pandas's header"),
+        ("0,1,2\n0,2,0.5\n1,2,3.0\n", 3, [0.5, 3], "line 1 .* pandas's header"),
+        ("0,1\n" + SQUARE, 4, [1] * 4, "line 1 .* pandas's header"),
+        (",0,1,2\n0,1,2,0.5\n1,2,3,4\n", 3, [0.5, 4], None),
+        ("0,1\n1,2\n2,0\n", 3, [1] * 3, "line 1 .* read as an edge"),
+        ("0,1\n1,0\n1,2\n2,1\n", 3, [1] * 4, "line 1 .* read as an edge"),
+        ("0 1\n0 1\n1 2\n", 3, [1] * 3, "line 1 .* read as an edge"),
+        ("0,1,2\n1,2,3\n2,3,4\n", 4, [2, 3, 4], "may be an index"),
+        # headers above names
+        ("atom1,atom2\n" + SQUARE, 4, [1] * 4, "line 1 .* header"),
+        ("Bonds\nfrom,to\n" + SQUARE, 4, [1] * 4, "line 1 .* title"),
+        ("Bonds,\natom1,atom2,Remarks\nA,B,strong\nB,C,\n", 3, [1, 1], "line 2 .* header"),
+        ("Bonds,\n0,1\n0,1\n1,2\n", 3, [1, 1], "line 2 .* pandas's header"),
+        ("i,j\n" + SQUARE, 4, [1] * 4, "line 1 .* header"),
+        ("von,nach,Kraft\nA,B,2\nB,C,3\n", 3, [2, 3], "line 1 .* weight in column 3"),
+        ('"","V1","V2"\n"1","A","B"\n"2","B","C"\n', 3, [1, 1], "line 1 .* columns 2 and 3"),
+        ("X,Y\n" + SQUARE, 6, [1] * 5, "line 1 .* read as an edge"),
+        ("s1 s2\ns3 s4\ns4 s5\n", 5, [1] * 3, "line 1 .* read as an edge"),
+        ("g h\nh i\ni j\nj k\nk l\nl g\n", 6, [1] * 6, None),
+        ("g h\ni j\nk l\n", 6, [1] * 3, "line 1 .* read as an edge"),
+        ("u v\nv w\nw u\n", 3, [1] * 3, "line 1 .* read as an edge"),
+        # which column or attribute is the weight
+        ("J,i,j\n5,0,1\n7,1,2\n", 3, [5, 7], None),
+        ("source,target,\n0,1,0.5\n1,2,3\n", 3, [0.5, 3], None),
+        ("source,target,w,weight\n0,1,9,0.5\n", 2, [0.5], None),
+        ("source,target,key\n0,1,0\n0,1,1\n", 2, [1, 1], "line 1 .* header"),
+        ("source,target,length\n0,1,0.5\n", 2, [0.5], "line 1 .* weight in column 3"),
+        ("0 1 {'edge_weight': 9, 'weight': 0.5}\n1 2 {}\n", 3, [0.5, 1], None),
+        ("0 1 {'more': {'weight': 9}, 'colour': '#ff0000', 'weight': 0.5}\n", 2, [0.5], None),
+        ("0 1 {'edge_weight': 9}\n", 2, [1], "line 1 .* 'edge_weight'"),
+        ("0 1 0.5\n1 2\n", 3, [0.5, 1], "line 2 .* no weight"),
+        ("i;j;w\n0;1;1,500\n", 2, [1.5], "line 2 .* decimal comma"),
+        # names that must stay apart
+        ("1_2 1_3\n1_3 11_2\n11_2 1_12\n", 4, [1] * 3, None),
+        ("9007199254740992 9007199254740993\n", 2, [1], None),
+        ("C#1 C#2\nC#2 C#3 # last\n", 3, [1, 1], None),
+        # counts
+        ("3 3\n1 2\n2 3\n3 1\n", 3, [1] * 3, "line 1 .* counts"),
+        ("4 5\n1 2\n2 3\n3 4\n", 5, [1] * 4, "line 1 .* promise 5"),
+        ("p edge 4 2\ne 1 2\ne 2 3\n", 4, [1, 1], None),
+        ("0 1\n1 30\n", 3, [1, 1], "line 2 .* no line has 29"),
+    ],
+)
+def test_no_line_is_dropped_or_guessed_at_in_silence(text, sites, weights, doubt, tmp_path, caplog):
+    edges = read_edges(str(saved(tmp_path, text)))
+    assert (edges.sites, edges.weights) == (sites, weights)
+    assert re.search(doubt, caplog.text) if doubt else not caplog.text
+
+
+def test_names_in_an_unknown_encoding_stay_apart(tmp_path):
+    assert bonds(saved(tmp_path, "ä b\nb ö\n", "latin-1"))[0] == 3

@@ -104,7 +104,13 @@ FAULTS = {
     "index too large": (TEXT.replace("2 1 4", "2 4 4"), "from 1 to 3.*'2 4 4'"),
     "huge dimension": (BANNER + f"{10**15} {10**15} 1\n1 1 1\n", "GiB"),
     "huge count": (BANNER + f"2 2 {10**15}\n1 1 1\n", "truncated"),
-    "both triangles": (BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "twice"),
+    "both triangles": (BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "twice, at line 4"),
+    "a percentage": (BANNER + "1 1 1\n1 1 50%\n", "line 3"),
+    "an index from 0": (BANNER + "2 2 2\n1 1 1\n% note\n\n0 1 1\n", "from 1 to 2.* line 6"),
+    "a complex Hermitian diagonal": (
+        BANNER.replace("real general", "complex hermitian") + "2 2 2\n2 1 1 1\n2 2 1 1\n",
+        "not real at line 4",
+    ),
     "cut gzip": (FORMS["gzip"][:-12], "truncated"),
     "cut npz": (FORMS["csr"][:-40], "truncated"),
     "cut npy": (FORMS["npy"][:-8], "truncated"),
@@ -155,3 +161,10 @@ def test_a_file_may_move_with_its_result_but_not_change(tmp_path):
     (moved / "matrix").write_text(TEXT.replace("2.5", "2.6"))
     with pytest.raises(mpimc.InputError, match="has changed"):
         rebuild(source, moved)
+
+
+def test_a_repeated_entry_is_added_and_named(tmp_path, caplog):
+    assert mpimc.exact(load(tmp_path, BANNER + "1 1 2\n1 1 2\n\n1 1 3\n"), 1).eigenvalues == pytest.approx(
+        [5]
+    )
+    assert "line 5 ('1 1 3')" in caplog.text
