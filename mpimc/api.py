@@ -15,7 +15,6 @@ from mpimc.interface.family import Family, family_of, matches
 from mpimc.interface.operator import Operator, require_function
 from mpimc.interruption import Stop
 from mpimc.models.files import is_matrix, operator_of
-from mpimc.models.released import as_released
 from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
 from mpimc.parallel.voting import stoppable
@@ -238,7 +237,7 @@ def _changed(record: Record, changes: dict[str, Any]) -> Record:
     if record.answer is not None:  # nothing can be added to it
         return dataclasses.replace(record, settings=after)
     states = [run.state for run in record.runs]
-    done = max((state.iteration for state in states), default=0)
+    done = max((run.state.iteration for run in (*record.earlier_runs, *record.runs)), default=0)
     if after.iterations is not None and after.iterations < done:
         raise InputError(f"{after.output} already has {done} iterations, more than {after.iterations}")
     # A new goal, given alone, replaces an old one that would end the run where it is.
@@ -264,10 +263,19 @@ def _rebuilt(record: Record, path: FileName) -> Family:
     return family_of(models.rebuild(record.source, Path(path).parent))
 
 
+def _is_same_model(family: Family, record: Record) -> bool:
+    """Format 1 fingerprints a built-in Hamiltonian in another form, so its name and options must serve."""
+    name, options = record.source.get("model"), record.source.get("options", {})
+    return (
+        any(part.format == 1 and part.fingerprint == record.fingerprint for part in record.earlier)
+        and name in ("tfim", "heisenberg", "hubbard")
+        and family.fingerprint() == family_of(models.model(name, **options)).fingerprint()
+    )
+
+
 def _as_recorded(family: Family, record: Record, path: FileName) -> Family:
-    """The form of the operator that the record was started with. Refuses any other operator."""
-    family = as_released(family, record.fingerprint)
-    if not matches(family, record.fingerprint):
+    """Refuses any operator but the one that the record was started with."""
+    if not matches(family, record.fingerprint) and not _is_same_model(family, record):
         raise InputError(f"this is not the operator that {path} was started with")
     given, stored = {name: o.centres for name, o in family.observables().items()}, record.histograms
     if given.keys() != stored.keys() or not all(

@@ -5,7 +5,7 @@ import functools
 from dataclasses import replace
 
 from mpimc.errors import InputError
-from mpimc.interface.family import Family
+from mpimc.interface.family import Family, matches
 from mpimc.interface.tuning import Tuning
 from mpimc.interruption import Stop
 from mpimc.parallel.population import Population
@@ -15,7 +15,7 @@ from mpimc.particles.random import Stream
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
-from mpimc.solver import direct, methods, observables, planning, trial_vectors
+from mpimc.solver import direct, methods, observables, planning, results, trial_vectors
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
@@ -36,6 +36,8 @@ class Job:
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)
         record.expectation_parts = parts_of(family.expectations())
+        if record.earlier and not matches(family, record.fingerprint):  # a built-in model in an older form
+            record.fingerprint = family.fingerprint()
         record.tuning = record.tuning and family.tuning_type.of(record.tuning)
 
     @property
@@ -74,16 +76,20 @@ class Job:
         planning.require_real(self._family)
         self._tune()
         scheme, number = self._scheme(), 0
-        while number < self._settings.runs:
+        while number < self._record.runs_wanted:
             if self._complete_run(number, scheme._replace(teeth=self._teeth)):
                 number += 1
 
     def _tune(self) -> None:
         record = self._record
         while not self._tuning.ready:
+            steps_before = self._tuning.particle_steps
             advance = functools.partial(self._family.tune, self._settings, record.tuning)
             tuning = record.tuning = self._supervisor.unsaveable("running the pilot", advance)
-            record.particle_steps, stage = tuning.particle_steps, tuning.stage
+            record.particle_steps += tuning.particle_steps - steps_before
+            stage = tuning.stage
+            if tuning.ready and self._settings.method == "paper":
+                self._take_over_earlier_runs()
             if tuning.ready and record.particles_are_free:
                 self._use_particles(planning.chosen_particles(self._settings, record.question))
                 record.particles_are_free = self._settings.target_error is not None
@@ -94,6 +100,18 @@ class Job:
                 self._supervisor.obey_clock()
             if tuning.ready:
                 self._supervisor.checkpoint()
+
+    def _take_over_earlier_runs(self) -> None:
+        """The paper's method fits no guide, so its particles stay valid for as long as their basis does."""
+        record, tuning = self._record, self._tuning
+        for part in record.earlier[-1:]:
+            old = part.for_statistics
+            is_same_basis = part.fingerprint == record.fingerprint and old.sign == tuning.sign
+            if is_same_basis:
+                record.tuning = replace(tuning, shift=old.shift)
+                record.runs, part.runs = part.runs, []
+                for run in record.runs:
+                    run.state.planned = min(run.state.planned, self._settings.iterations or run.state.planned)
 
     def _scheme(self) -> Scheme:
         family, tuning = self._family, self._tuning
@@ -108,10 +126,8 @@ class Job:
             )
         planning.require_memory(family, self._teeth, self._vectors, self._team)
         tests, self._forward_walking = family.tests(tuning, propagator), ForwardWalking(family, self._layout)
-        self._trial_functions, shares = (
-            family.trial_functions(tuning, tests),
-            self._layout.shares(self._forward_walking.spawns),
-        )
+        self._trial_functions = family.trial_functions(tuning, tests)
+        shares = self._layout.shares(self._forward_walking.spawns)
         return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
 
     def _use_particles(self, count: int) -> None:
@@ -134,12 +150,10 @@ class Job:
     @functools.cached_property
     def _layout(self) -> WeightLayout:
         """Only once the pilot has ended."""
-        tuning, runs, parts = self._tuning, self._record.runs, sum(self._record.expectation_parts.values())
+        tuning, parts = self._tuning, sum(self._record.expectation_parts.values())
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
         young = tuning.renews_trials and k > 1
         stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
-        if runs and not runs[0].state.stride:  # begun in format 1, which has only the main vectors
-            young = False
         return WeightLayout(k, stride, YOUNG_SETS * young, parts)
 
     @property
@@ -156,16 +170,13 @@ class Job:
 
     def _complete_run(self, number: int, scheme: Scheme) -> bool:
         """False if the run has to start again."""
-        question = self._record.question
         if number == len(self._record.runs):
             self._record.runs.append(self._new_run())
         run, population = self._record.runs[number], None
         state = run.state
         while True:
             if state.iteration >= state.planned:
-                state.planned = self._team.on_root(
-                    lambda: planning.next_plan(self._settings, question, self._record.series[: number + 1])
-                )
+                state.planned = self._team.on_root(lambda: self._next_plan(number))
                 if state.iteration >= state.planned:
                     break
             if population is not None:
@@ -178,7 +189,7 @@ class Job:
             self._supervisor.report("run", number, state.iteration, state.planned)
         if self._record.particles_are_free and self._restarts_larger():
             return False
-        if number + 1 < self._settings.runs:
+        if number + 1 < self._record.runs_wanted:
             self._supervisor.save_population(turn=number)
             if population is not None:
                 self._supervisor.obey_clock()
@@ -193,8 +204,20 @@ class Job:
             self._record.vectors = Vectors(self._family.shown(states), weights)
         return True
 
+    def _next_plan(self, number: int) -> int:
+        record = self._record
+        return planning.next_plan(
+            replace(self._settings, runs=record.runs_wanted),
+            record.question,
+            record.series[: number + 1],
+            lambda: results.analyses_of(replace(record, runs=[])) if record.earlier_runs else [],
+        )
+
     def _stream(self, number: int) -> Stream:
-        return Stream(self._seed, number, self._record.runs[number].state.iteration)
+        """A further run must not repeat the random numbers of an earlier one."""
+        return Stream(
+            self._seed, len(self._record.earlier_runs) + number, self._record.runs[number].state.iteration
+        )
 
     def _population(self, number: int, scheme: Scheme) -> Population | None:
         """None if its checkpoint cannot be read, so that the run was set back."""

@@ -2,7 +2,7 @@
 
 import math
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpimc.errors import InputError
@@ -12,7 +12,8 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS
 from mpimc.settings import Settings
 from mpimc.statistics import health
-from mpimc.statistics.analysis import analyse
+from mpimc.statistics.analysis import Analysis, analyse
+from mpimc.statistics.combination import combined
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
@@ -86,9 +87,12 @@ def first_plan(settings: Settings, question: Question) -> int:
     return min(planned, settings.iterations or MAX_ITERATIONS)
 
 
-def next_plan(settings: Settings, question: Question, series: Sequence[Series]) -> int:
+def next_plan(
+    settings: Settings, question: Question, series: Sequence[Series], earlier: Callable[[], list[Analysis]]
+) -> int:
     """The new length of the last of the runs so far. Its present length means that it is done.
 
+    `earlier` analyses the runs of earlier releases, which count towards a target.
     The plan depends on the series alone, so it is the same on any ranks and across a resume.
     """
     done = len(series[-1])
@@ -106,8 +110,10 @@ def next_plan(settings: Settings, question: Question, series: Sequence[Series]) 
     if settings.target_error is not None and health.PARTICLES not in remedies:
         # The runs to come will add their share.
         allowed = settings.target_error * math.sqrt(settings.runs / len(series))
-        needed = (analysis.precision / allowed) ** 2
-        if needed > 1:
+        together = min(analysis.precision, combined([*earlier(), analysis], question.which).precision)
+        if together > allowed:
+            # Only this part's share of 1 / error² grows with the run.
+            needed = 1 + (analysis.precision / allowed) ** 2 * (1 - (allowed / together) ** 2)
             growth = max(
                 growth,
                 min(max(1 + 1.05 * (needed - 1) * sum(map(len, series)) / done, _LEAST_GROWTH), _MOST_GROWTH),

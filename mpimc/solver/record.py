@@ -13,22 +13,12 @@ from mpimc.interface.tuning import Tuning
 from mpimc.result import Vectors
 from mpimc.settings import Settings
 from mpimc.solver.answer import Answer
+from mpimc.solver.earlier import EarlierPart, in_present_format
 from mpimc.solver.run import Run
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 from mpimc.trees import Tree, from_tree, to_tree
 from mpimc.version import __version__
-
-# Keys of a tuning or of a run's state, as formats 1 and 2 name them and as they are named now.
-_RENAMED = {
-    "level": "offset",
-    "reseeds": "renews_trials",
-    "seed_form": "trial_form",
-    "seed_norms": "trial_norms",
-    "seed_rate": "trial_rate",
-    "seed_states": "trial_states",
-    "seed_weights": "trial_weights",
-}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,6 +36,7 @@ class Record:
     answer: Answer | None = None
     tuning: Tuning | None = None
     runs: list[Run] = field(default_factory=list)
+    earlier: list[EarlierPart] = field(default_factory=list)
     particle_steps: int = 0
     iteration_seconds: float = 0.0
     cpu_seconds: float = 0.0
@@ -74,9 +65,7 @@ class Record:
     @classmethod
     def read(cls, tree: Tree) -> "Record":
         tree = {key: value for key, value in tree.items() if key != "estimates"}  # they are made afresh
-        if "tuning" in tree:
-            tree["tuning"] = _renamed(tree["tuning"])
-        tree["runs"] = {n: run | {"state": _renamed(run["state"])} for n, run in tree.get("runs", {}).items()}
+        tree = in_present_format(tree)
         return from_tree(cls, tree | {"vectors": Vectors(**tree["vectors"]) if "vectors" in tree else None})
 
     def stored(self) -> Tree:
@@ -84,7 +73,36 @@ class Record:
         return to_tree(self) | {"settings": asdict(self.settings)} | vectors
 
     def without_series(self) -> "Record":
-        return replace(self, runs=[Run(run.state) for run in self.runs])
+        earlier = [replace(part, runs=[Run(run.state) for run in part.runs]) for part in self.earlier]
+        return replace(self, runs=[Run(run.state) for run in self.runs], earlier=earlier)
+
+    @property
+    def earlier_runs(self) -> list[Run]:
+        return [run for part in self.earlier for run in part.runs]
+
+    @property
+    def runs_wanted(self) -> int:
+        """Of this release's pilot: one in place of each that an earlier release did not finish."""
+        states = (run.state for run in self.earlier_runs)
+        finished = sum(state.iteration >= (self.settings.iterations or state.planned) for state in states)
+        return max(self.settings.runs - finished, len(self.runs), 1)
+
+    @property
+    def parts(self) -> list["Record"]:
+        """A record for each pilot that has runs, oldest first, and for this release's if none has."""
+        earlier = [
+            replace(
+                self,
+                settings=replace(self.settings, particles=part.particles),
+                tuning=part.for_statistics,
+                runs=part.runs,
+                earlier=[],
+                vectors=Vectors(**part.vectors) if part.vectors else None,
+            )
+            for part in self.earlier
+            if part.runs
+        ]
+        return [*earlier, replace(self, earlier=[])] if self.runs or not earlier else earlier
 
     @property
     def series(self) -> tuple[Series, ...]:
@@ -101,10 +119,6 @@ class Record:
             settings.particles or np.inf,
             parts,
         )
-
-
-def _renamed(tree: Tree) -> Tree:
-    return {_RENAMED.get(key, key): value for key, value in tree.items()}
 
 
 def versions() -> dict[str, str]:

@@ -8,15 +8,20 @@ import numpy as np
 from mpimc.result import Expectation, Result, Vectors
 from mpimc.solver.record import Record
 from mpimc.statistics.analysis import Analysis, analyse, warnings_of
+from mpimc.statistics.combination import combined
 from mpimc.statistics.diagnostics import diagnostics_of
 from mpimc.statistics.projections import phases, project
 from mpimc.statistics.reweighting import align, inverses
-from mpimc.statistics.series import Series
+
+
+def analyses_of(record: Record) -> list[Analysis]:
+    """One for each of its parts."""
+    return [analyse(part.series, part.question) for part in record.parts]
 
 
 def meets_target(record: Record) -> bool:
     target = record.settings.target_error
-    return target is not None and analyse(record.series, record.question).precision <= target
+    return target is not None and combined(analyses_of(record), record.which).precision <= target
 
 
 def _of_the_job(record: Record) -> dict[str, Any]:
@@ -37,9 +42,11 @@ def _of_the_job(record: Record) -> dict[str, Any]:
 def result_of(record: Record) -> Result:
     if record.answer is not None:
         return Result(**_of_the_job(record), **record.answer.result_fields(record.settings.runs))
-    settings, question, series = record.settings, record.question, record.series
-    analysis = analyse(series, question)
-    found, k = analysis.found, question.eigenpairs
+    settings, parts, analyses = record.settings, record.parts, analyses_of(record)
+    analysis, series = combined(analyses, record.which), tuple(one for part in parts for one in part.series)
+    found, k = analysis.found, settings.eigenpairs
+    # Projections and plots cannot be averaged over parts, so they show the one that counts most.
+    shown, question = next((a, p.question) for a, p in zip(analyses, parts, strict=True) if a.found is found)
     signs, exact_logs = (
         np.r_[getattr(record.closed_form, name), np.full(k, np.nan)][:k] for name in ("signs", "log_abs")
     )
@@ -72,9 +79,9 @@ def result_of(record: Record) -> Result:
             else abs(exact[1:] - exact[0]),
             burn_in=found.burn_in if found else 0,
             series=series,
-            vectors=_vectors(record, series, analysis),
+            vectors=_vectors(parts[-1], analyses[-1]),
             projections=projections,
-            _diagnostics=diagnostics_of(analysis, question),
+            _diagnostics=diagnostics_of(shown, question),
         )
 
 
@@ -93,12 +100,12 @@ def _scaled(values: np.ndarray, scale: Any) -> np.ndarray:
     return (np.ascontiguousarray(values).view(float) * scale).view(values.dtype)
 
 
-def _vectors(record: Record, series: tuple[Series, ...], analysis: Analysis) -> Vectors | None:
+def _vectors(record: Record, analysis: Analysis) -> Vectors | None:
     found = analysis.found
     if record.status != "complete" or found is None or record.vectors is None:
         return None
     # The sample is from the last run, even if that is too short to count in the estimates.
-    last = align(series[-1], found.log_scale)
+    last = align(record.series[-1], found.log_scale)
     # Its higher vectors may have any age, so they are combined as the last iteration's test functions say.
     measured = last.Q[-1] @ inverses(last.steps[-1])
     mixing = last.gauge[-1] @ inverses(measured) @ found.pencil.images[:, analysis.columns]

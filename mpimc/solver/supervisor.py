@@ -53,11 +53,11 @@ class Supervisor:
         self.unsaved: tuple[Run, Population] | None = None
 
     def report(self, stage: str, number: int, done: int, planned: int) -> None:
-        settings = self._record.settings
+        settings, runs = self._record.settings, self._record.runs_wanted
         if self._progress is None or self._failure is not None:
             return
         try:
-            self._progress(Progress(stage, number, settings.runs, done, planned, settings.seed or 0))
+            self._progress(Progress(stage, number, runs, done, planned, settings.seed or 0))
         except BaseException as problem:
             if self._team.size == 1:
                 raise
@@ -168,9 +168,11 @@ class Supervisor:
             previous = Record.read(tree)
             if (previous.fingerprint, previous.settings.seed) != (record.fingerprint, record.settings.seed):
                 raise problem
-            if previous.settings.particles != record.settings.particles or number >= len(previous.runs):
+            # This job may have taken over the runs of an earlier release, which the other still sets aside.
+            runs = previous.runs if record.earlier_runs else previous.runs or previous.earlier_runs
+            if previous.settings.particles != record.settings.particles or number >= len(runs):
                 return new_run()
-            earlier = previous.runs[number]
+            earlier = runs[number]
             return new_run() if earlier.state.particles == lost.particles else earlier
 
         run = record.runs[number] = self._team.on_root(look, lambda whole: Run(whole.state))

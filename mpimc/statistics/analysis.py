@@ -18,13 +18,18 @@ _ORDERED = 4  # standard errors by which the sizes of two eigenvalues must diffe
 
 @dataclass(frozen=True)
 class Analysis:
-    """values and errors are over exp(log_scale), so that they cannot overflow."""
+    """values and errors are over exp(log_scale), so that they cannot overflow.
+
+    A spread is the part of an error that bounds a bias, and so does not average away.
+    """
 
     log_scale: float
     values: np.ndarray
     errors: np.ndarray
+    spreads: np.ndarray
     gaps: np.ndarray
     gap_errors: np.ndarray
+    gap_spreads: np.ndarray
     findings: Sequence[health.Finding]
     found: Estimates | None  # None if there is nothing to estimate from
     columns: np.ndarray  # which of its eigenvalues are reported
@@ -88,7 +93,8 @@ def measurable(series: Sequence[Series], burn_in: int | None) -> list[Series]:
 def _nothing(k: int, cause: str, remedy: str) -> Analysis:
     unknown = np.full(k, np.nan)
     finding = health.Finding(np.ones(k, bool), cause, remedy)
-    return Analysis(0.0, unknown, unknown, unknown[1:], unknown[1:], [finding], None, np.arange(k))
+    gaps = unknown[1:]
+    return Analysis(0.0, unknown, unknown, unknown, gaps, gaps, gaps, [finding], None, np.arange(k))
 
 
 def _answer(found: Estimates, question: Question) -> Analysis:
@@ -110,17 +116,23 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         gaps, units = np.log(abs(values[0] / values[1:])), values
     else:
         gaps, units = abs(values[1:].real - values[0].real), np.ones(k)
-    moves, spreads = (
-        (found.noise[:, columns] * slopes / units).real,
-        spreads * abs(slopes / units),
-    )
+    moves, ends = (found.noise[:, columns] * slopes / units).real, spreads * abs(slopes / units)
     noise = found.noise_of(moves[:, :1] - moves[:, 1:], found.memories[columns[1:]])
-    gap_errors = np.hypot(noise.errors, np.hypot(spreads[0], spreads[1:]))
     # The ends of one unresolved level are as far apart as both their spreads.
-    gap_errors = np.where(values[1:] == values[0], spreads[0] + spreads[1:], gap_errors)
-    values = values if values.imag.any() else values.real
+    is_one_level = values[1:] == values[0]
+    gap_spreads = np.where(is_one_level, ends[0] + ends[1:], np.hypot(ends[0], ends[1:]))
     return Analysis(
-        log_scale, values, errors * abs(slopes), gaps, gap_errors, findings, found, columns, slopes
+        log_scale=log_scale,
+        values=values if values.imag.any() else values.real,
+        errors=errors * abs(slopes),
+        spreads=spreads * abs(slopes),
+        gaps=gaps,
+        gap_errors=np.where(is_one_level, gap_spreads, np.hypot(noise.errors, gap_spreads)),
+        gap_spreads=gap_spreads,
+        findings=findings,
+        found=found,
+        columns=columns,
+        slopes=slopes,
     )
 
 

@@ -24,6 +24,7 @@ class Expected(NamedTuple):
     values: np.ndarray
     errors: np.ndarray
     findings: list[health.Finding]
+    spreads: np.ndarray  # the part of each error that bounds a bias
 
 
 class _Walked(NamedTuple):
@@ -43,7 +44,8 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
         short = health.Finding(
             np.ones(k, bool), "the run is too short for forward walking", health.ITERATIONS
         )
-        return {name: Expected(np.full(k, np.nan), np.full(k, np.nan), [short]) for name, _ in question.parts}
+        unknown = np.full(k, np.nan)
+        return {name: Expected(unknown, unknown, [short], unknown) for name, _ in question.parts}
     ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
     walked = _walked(found, found.views[columns[-1]], ages, window, question)
     expected, first = {}, 0
@@ -152,10 +154,10 @@ def _best(ages: np.ndarray, walked: _Walked, stride: int, question: Question) ->
         ),
     )
     bounds = np.hypot(np.where(np.isfinite(drifts), drifts, 0), floor)
-    errors = np.sqrt(
-        found.errors**2
-        + (BOUND * bounds) ** 2
-        + widths[chosen, every] ** 2
-        + (ROUNDING * abs(values).max()) ** 2
+    spreads = np.sqrt(
+        (BOUND * bounds) ** 2 + widths[chosen, every] ** 2 + (ROUNDING * abs(values).max()) ** 2
     )
-    return Expected(best if best.imag.any() else best.real, errors, [f for f in checks if f.affected.any()])
+    findings = [finding for finding in checks if finding.affected.any()]
+    return Expected(
+        best if best.imag.any() else best.real, np.hypot(found.errors, spreads), findings, spreads
+    )

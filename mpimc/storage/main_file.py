@@ -21,7 +21,7 @@ from mpimc.errors import InputError
 from mpimc.trees import Tree
 
 FILE_TYPE = "mpimc result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HDF5_VERSIONS = ("v108", "v110")  # from 1.8 on an attribute may exceed 64 KB; 1.10 is what clusters have
 
 _HEADER_BYTES = 512  # HDF5's user block, which HDF5 tools skip

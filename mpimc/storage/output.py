@@ -218,5 +218,6 @@ class Output:
 
 
 def _shards_named_in(record: Tree) -> set[str]:
-    manifests = [run["state"].get("particles") for run in record.get("runs", {}).values()]
+    parts = (record, *record.get("earlier", {}).values())
+    manifests = [run["state"].get("particles") for part in parts for run in part.get("runs", {}).values()]
     return {shard["name"] for manifest in manifests if manifest for shard in manifest["shards"]}

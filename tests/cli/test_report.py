@@ -20,7 +20,6 @@ from mpimc.cli import tables
 from mpimc.cli.main import main
 from mpimc.cli.numbers import Digits
 from mpimc.cli.plots.page import figure, render
-from mpimc.models.released import spin_rings
 from mpimc.result import Expectation
 
 NAN = math.nan
@@ -255,7 +254,14 @@ def test_the_verdict_says_that_a_run_is_unfinished(result):
 
 @pytest.mark.usefixtures("never_direct")
 def test_a_run_without_noise_says_so_and_forbidden_bins_are_left_out():
-    ring = spin_rings.heisenberg(6)  # a sparse operator, whose pilot solves it whole
+    def column(state, rows, values):
+        rows[0], rows[1], rows[2] = state, (state + 2) % 8, (state + 6) % 8
+        values[0], values[1], values[2] = state, 1.0, 1.0
+        return 3
+
+    places = {"place": mpimc.Histogram(lambda state: state, range(-3, 5))}
+    # Its pilot solves it whole.
+    ring = mpimc.SparseOperator(dimension=8, start=[0], column=column, max_entries=3, histograms=places)
     page = figure("a.h5", mpimc.solve(ring, particles=100, iterations=50, seed=1))
     assert "no sampling noise" in page.axes[0].texts[0].get_text()
     assert list(page.axes[-1].lines[0].get_xdata()) == [-3, -1, 1, 3]

@@ -1,10 +1,8 @@
 """The estimators on synthetic series, whose answers are known."""
 
-import dataclasses
-
 import numpy as np
 import pytest
-import scipy.signal
+from synthetic import correlated, noisy, of_trials, question_about, series_of
 
 from mpimc.interface.tuning import Doubt, Tuning
 from mpimc.statistics.ages import choose_age
@@ -14,13 +12,7 @@ from mpimc.statistics.noise import LEAST_EVENTS, noise_of_mean
 from mpimc.statistics.pencil import Pencil, unresolved_groups
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import burn_in_from
-from mpimc.statistics.series import YOUNG_SETS, Series
 from mpimc.statistics.views import views_of
-
-
-def correlated(shape, memory, seed):
-    """Unit innovations that decay by `memory` a step: the sum of n has a variance of n / (1 - memory)²."""
-    return scipy.signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=shape), axis=0)
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
@@ -93,18 +85,6 @@ def test_reweighting_removes_the_bias_of_population_control():
     assert growth.mean() < exact - 8 * error
 
 
-def series_of(Q):
-    count, k, _ = Q.shape
-    zeros, identity = np.zeros(count, int), np.tile(np.eye(k), (count, 1, 1))
-    return Series(
-        identity, Q, np.linalg.inv(Q), np.ones((count, k)), zeros * 1.0, np.arange(count), zeros, {}, 1
-    )
-
-
-def noisy(matrix, count=640, seed=1):
-    return series_of(matrix + 1e-3 * correlated((count, *matrix.shape), 0.0, seed))
-
-
 def test_a_chance_agreement_of_few_samples_does_not_shrink_an_error():
     """Two eigenvalues share most of their noise, and the gap has the rest."""
     count, shared, own = 640, 1e-3, 1e-4
@@ -138,35 +118,6 @@ def test_a_doubt_of_the_pilot_spoils_its_level_and_those_after_it():
     tuning = Tuning(rates=np.array([0, 0.1, 0.2, 1]), doubts=[Doubt(1, "a level may be missing")])
     found = analyse([noisy(np.diag([1, 0.9, 0.8]))], Question(3, "magnitude", tuning))
     assert found.reliable().tolist() == [True, False, False]
-
-
-def of_trials(values, noise, seed, stride=3, count=600):
-    """Perfect trial vectors, which fade with age under a steady noise. The main vectors are noise alone."""
-    random, k = np.random.default_rng(seed), len(values)
-    ages = (np.arange(count)[:, None] - stride * np.arange(YOUNG_SETS)) % (YOUNG_SETS * stride)
-    young = np.eye(k)[:, None, 1:] * (np.array(values[1:]) ** ages[:, None, :, None])
-    main = np.tile(np.diag(np.eye(k)[0]), (count, 1, 1))
-
-    def measured(P):
-        P = P.reshape(count, k, -1) + noise * random.normal(size=P.shape).reshape(count, k, -1)
-        return P, np.array(values)[:, None] * P + noise * random.normal(size=P.shape)
-
-    (P, Q), (young_P, young_Q), window = measured(main), measured(young), 2 * YOUNG_SETS * stride
-    return dataclasses.replace(
-        series_of(Q),
-        P=P,
-        mixing=np.eye(k) / Q[:, :1, :1],
-        age=np.arange(count) % window,
-        window=np.full(count, window),
-        stride=stride,
-        young_P=young_P,
-        young_Q=young_Q,
-    )
-
-
-def question_about(values, eigenpairs, rest, **tuning):
-    rates = -np.log([*values, rest])
-    return Question(eigenpairs, "magnitude", Tuning(rates=rates, renews_trials=True, **tuning), 30)
 
 
 def test_a_far_level_in_a_crowd_keeps_its_value_where_older_trial_vectors_merge_it():

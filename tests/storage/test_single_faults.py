@@ -152,7 +152,7 @@ def test_a_failure_of_the_statistics_does_not_cost_the_checkpoint(path, monkeypa
 def test_h5py_alone_reads_the_answer(path):
     result = solve(output=path)
     with h5py.File(path, "r", locking=False) as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         for name in ("eigenvalues", "errors", "reliable", "gaps", "gap_errors"):
             assert np.array_equal(file["estimates"][name], getattr(result, name))
     assert np.isfinite(result.eigenvalues).all()

@@ -117,7 +117,7 @@ def test_both_kinds_of_file_are_ordinary_hdf5(path):
         manifest = out.write_particles(ROWS, 0)
         out.commit({"settings": {"seed": 2**64 - 1}, "P": np.eye(2)} | naming(manifest))
     with h5py.File(path) as file:
-        assert dict(file.attrs) == {"file_type": "mpimc result", "format_version": 2}
+        assert dict(file.attrs) == {"file_type": "mpimc result", "format_version": 3}
         assert file["settings"].attrs["seed"] == 2**64 - 1
         assert np.array_equal(file["P"], np.eye(2))
     with h5py.File(shard_paths(path)[0]) as file:
@@ -155,9 +155,9 @@ def test_a_missing_file_a_folder_and_a_newer_format_are_refused(path, monkeypatc
     with pytest.raises(InputError, match="folder"):
         read_tree(path.parent)
     with monkeypatch.context() as future:
-        future.setattr(main_file, "FORMAT_VERSION", 3)
+        future.setattr(main_file, "FORMAT_VERSION", 4)
         path.write_bytes(encode({}))
-    with pytest.raises(InputError, match="format version 3"):
+    with pytest.raises(InputError, match="format version 4"):
         read_tree(path)
 
 

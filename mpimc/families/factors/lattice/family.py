@@ -18,11 +18,9 @@ from mpimc.settings import Settings
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatticeTuning(FactorTuning):
-    """A run sews if it has `block_bits`: by the paper method, or with a format 1 file's guide and tilts."""
+    """A run sews if it has `block_bits`, as only the paper method does."""
 
     block_bits: int | None = None
-    table_bits: int | None = None
-    tilts: list[np.ndarray] | None = None
 
 
 class LatticeFamily(FactorFamily, serves=LatticeOperator):
@@ -37,9 +35,8 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
     def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
         if settings.method == "paper":
             block_bits = settings.block_bits or blocks.paper_block_bits(self.operator)
-            return LatticeTuning(ready=True, block_bits=block_bits, table_bits=0)
-        is_ours = tuning is not None and tuning.draw is not None  # a format 1 pilot begins again
-        return super().tune(settings, tuning if is_ours else None, team)
+            return LatticeTuning(ready=True, block_bits=block_bits)
+        return super().tune(settings, tuning, team)
 
     def _require_start(self) -> None:
         """A lattice has none, so it is always solved in the whole space."""
@@ -47,8 +44,7 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
     def propagator(self, tuning: FactorTuning) -> Propagator:
         if not isinstance(tuning, LatticeTuning) or not tuning.block_bits:
             return super().propagator(tuning)
-        plan = blocks.plan(self.operator, tuning.block_bits, tuning.table_bits or 0)
-        return LatticePropagator(self.operator, plan, tuning.tilts or [], self.guide(tuning))
+        return LatticePropagator(self.operator, blocks.cut(self.operator, tuning.block_bits))
 
     def _site_total(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if len(values) > 2:

@@ -1,6 +1,5 @@
 """The transfer matrix of a lattice model, given by its site states, weights and layer graph."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.factors.factor import Factor
-from mpimc.families.factors.lattice.graph import Graph
 from mpimc.families.factors.operator import LayeredOperator
 
 MAX_SITE_STATES = 16
@@ -74,10 +72,6 @@ class LatticeOperator(LayeredOperator):
         factors += [Factor((x, y), (), bond) for x, y in self._pairs.tolist()]
         factors += [Factor((x,), (), self._site) for x in range(self.sites) if (self._site != 1).any()]
         self._layers = [factors]
-
-    @functools.cached_property
-    def _graph(self) -> Graph:
-        return Graph(self.sites, self._pairs)
 
 
 def _weights(name: str, given: Any) -> np.ndarray:

@@ -5,30 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpimc.families.factors.lattice import sewing, tables
-from mpimc.families.factors.lattice.blocks import Block
 from mpimc.families.factors.lattice.operator import LatticeOperator
-from mpimc.functions.polynomials import Polynomial, new_lanes
+from mpimc.functions.polynomials import new_lanes
 from mpimc.interface.propagator import TILE, Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.bits import U64
 from mpimc.particles.random import Purpose, Stream
 
 _SCALE_LEEWAY = 60.0
-_UNGUIDED = np.empty(0)
 
 
 class LatticePropagator(Propagator):
-    def __init__(
-        self,
-        operator: LatticeOperator,
-        blocks: Sequence[Block],
-        tilts: Sequence[np.ndarray],
-        guide: Polynomial | None,
-    ) -> None:
-        self.operator, self.blocks, self.tilts, self.guide = operator, blocks, tilts, guide
-        # Arnow's own rule needs the partner's Z, which must therefore not depend on the arrival.
-        self._arnow = guide is None and not tilts and not any(block.context for block in blocks)
-        self._program = tables.compile_program(operator, blocks, tilts)
+    guide = None
+
+    def __init__(self, operator: LatticeOperator, blocks: Sequence[range]) -> None:
+        self.operator, self.blocks = operator, blocks
+        self._program = tables.compile_program(operator, blocks)
         sites = 1 if operator._space.site_bits == 1 else 8 // operator._space.site_bits
         self._layer = tables.log_layer_weights(operator, sites, sewing.UNREACHABLE).reshape(-1)
         self._lanes = new_lanes(2 * operator._space.words + 4)
@@ -57,16 +49,15 @@ class LatticePropagator(Propagator):
         for start in range(0, len(particles), TILE):
             rows = particles.rows[start : start + TILE]
             arrivals, log_weights = self.sew(rows, key, population.first + start)
-            guides = (_UNGUIDED,) * 2 if self._arnow else (self.log_guide(rows), self.log_guide(arrivals))
             old, new = rows.reshape(-1), arrivals.reshape(-1)
             ratios, shares = np.empty(len(rows)), np.empty((2, len(rows)))
             sewing.log_ratios(layout, old, new, self._layer, -(-self.operator._space.bits // 8), ratios)
-            largest = max(largest, sewing.pair_shares(log_weights, *guides, ratios, log_scale, shares))
+            largest = max(largest, sewing.pair_shares(log_weights, ratios, log_scale, shares))
             sewing.carry_pairs(layout, old, new, shares, spare.rows[start:].reshape(-1))
         return largest
 
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         arrivals, log_weights = self.sew(states, stream.key(Purpose.JUMP), 0)
-        logs = log_weights.sum(axis=0) + self.log_guide(arrivals) - self.log_guide(states)
+        logs = log_weights.sum(axis=0)
         log_scale = max(logs.max(), tables.FORBIDDEN / 2)
         return Transitions(np.arange(len(states)), arrivals, np.exp(logs - log_scale), log_scale)

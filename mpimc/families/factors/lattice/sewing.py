@@ -17,18 +17,8 @@ UNREACHABLE = -1e9  # ln 0 in a ratio of layer weights
 @kernel
 def build_index(fields: np.ndarray, lanes: np.ndarray, index: np.ndarray) -> None:
     for f in range(len(fields)):
-        source, shift, mask, place, multiplier = (
-            lanes[fields[f, 0]],
-            fields[f, 1],
-            fields[f, 2],
-            fields[f, 3],
-            fields[f, 4],
-        )
-        if multiplier:
-            for n in range(len(index)):
-                ones = U64(popcount(source[n] & mask)) & U64(0xFFFFFFFF)
-                index[n] |= (ones * (multiplier & U64(0xFFFFFFFF)) + U64(2**15)) >> U64(16) << place
-        elif f:
+        source, shift, mask, place = lanes[fields[f, 0]], fields[f, 1], fields[f, 2], fields[f, 3]
+        if f:
             for n in range(len(index)):
                 index[n] |= (source[n] >> shift & mask) << place
         else:
@@ -60,11 +50,6 @@ def _draw(
         number, entry = random[n] >> half & U64(0xFFFFFFFF), drawn[n]
         block = (number if np.int64(number | mask) < np.int64(entry) else entry) & mask
         new[n] |= block << shift
-        drawn[n] = index[n] & ~mask | block
-    if step[6] >= 0:
-        untilt = logs[step[6] :]
-        for n in range(len(index)):
-            total[n] += untilt[drawn[n]]
 
 
 @kernel
@@ -148,39 +133,25 @@ def log_ratios(
 
 
 @kernel
-def pair_shares(
-    log_weights: np.ndarray,
-    log_guides: np.ndarray,
-    log_arrival_guides: np.ndarray,
-    ratios: np.ndarray,
-    log_scale: float,
-    shares: np.ndarray,
-) -> float:
+def pair_shares(log_weights: np.ndarray, ratios: np.ndarray, log_scale: float, shares: np.ndarray) -> float:
     """The factors on its own and its partner's weights that each arrival carries. Returns the largest ln.
 
     An arrival carries (w1 A[i, j1] + w2 A[i, j2]) / q(i|j1), times a share 1 / (1 + r). That is unbiased
-    whenever the partner's r is the inverse. Without a guide r = q(i|j2) / q(i|j1), which is Arnow's rule.
-    With one, r = A[i, j2] g(j1) / A[i, j1] g(j2), which is what that ratio would be for a perfect draw.
+    whenever the partner's r is the inverse. Arnow's rule takes r = q(i|j2) / q(i|j1).
     """
-    count, guided = len(ratios), len(log_guides) > 0
+    count = len(ratios)
     own, other, draws, seams = shares[0], shares[1], log_weights[0], log_weights[1]
-    norms = log_guides if guided else draws
     for pair in range(count // 2):
         even = U64(2 * pair)
         odd = even + U64(1)
-        difference = max(norms[even], -1e6) - max(norms[odd], -1e6)
+        difference = max(draws[even], -1e6) - max(draws[odd], -1e6)
         ratios[even], ratios[odd] = ratios[even] + difference, ratios[odd] - difference
         other[even], other[odd] = -difference, difference
     if count % 2:
         ratios[count - 1], other[count - 1] = UNREACHABLE, 0.0
-    if guided:
-        for n in range(count):
-            seams[n] += draws[n] + log_arrival_guides[n] - log_guides[n]
-            own[n] = other[n] = exp(seams[n] - log_scale)
-    else:
-        for n in range(count):
-            seams[n] += draws[n]
-            own[n], other[n] = exp(seams[n] - log_scale), exp(min(seams[n] + other[n] - log_scale, 600.0))
+    for n in range(count):
+        seams[n] += draws[n]
+        own[n], other[n] = exp(seams[n] - log_scale), exp(min(seams[n] + other[n] - log_scale, 600.0))
     for n in range(count):
         lesser = exp(-abs(ratios[n]))
         share = 1.0 / (1.0 + lesser)

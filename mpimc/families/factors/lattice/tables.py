@@ -1,17 +1,16 @@
 """The tables from which blocks are drawn.
 
-A block's new sites i are drawn with probability L(i, j) V(i, context) exp(tilt[context, i]) / Z, where j
-are its old sites, L their layer weights, and V the weights of its sites and of the bonds that it sees. The
-draw therefore contributes Z exp(-tilt) to A / q. The paper has no tilt, and its Z is w_j.
+A block's new sites i are drawn with probability L(i, j) V(i) / Z, where j are its old sites, L their layer
+weights, and V the weights of its sites and bonds. The draw contributes Z, the paper's w_j, to A / q.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.compiled import kernel
-from mpimc.families.factors.lattice.blocks import LEVEL_BITS, Block, Site, loose_bonds
+from mpimc.families.factors.lattice.blocks import inner_bonds, loose_bonds
 from mpimc.families.factors.lattice.operator import LatticeOperator
 
 FORBIDDEN = -1e30  # stands for ln 0, and stays finite in sums
@@ -21,8 +20,8 @@ _CORRECTION_BITS = 12
 class Program(NamedTuple):
     """The steps of a jump. Each builds a table index from bit fields; then it draws a block, or weighs.
 
-    steps:  (end of its fields, bits drawn or 0, word, shift, starts of its aliases, its ln Z and its -tilt)
-    fields: (word, with the new state's after the old; shift; mask; place in the index; level multiplier or 0)
+    steps:  (end of its fields, bits drawn or 0, word, shift, starts of its aliases and of its ln Z)
+    fields: (word, with the new state's after the old; shift; mask; place in the index)
     """
 
     steps: np.ndarray
@@ -37,15 +36,11 @@ def padded_logs(operator: LatticeOperator, weights: np.ndarray) -> np.ndarray:
     return np.log(padded, out=np.full(padded.shape, FORBIDDEN), where=padded > 0)
 
 
-def digits(operator: LatticeOperator, sites: int, bits: int | None = None) -> np.ndarray:
+def digits(operator: LatticeOperator, sites: int) -> np.ndarray:
     """[site, index]: the state of each site packed in each table index."""
     width = operator._space.site_bits
-    indices = np.arange(2 ** (sites * width if bits is None else bits))
+    indices = np.arange(2 ** (sites * width))
     return indices >> width * np.arange(sites)[:, None] & 2**width - 1
-
-
-def context_bits(operator: LatticeOperator, block: Block) -> int:
-    return len(block.context) * operator._space.site_bits + LEVEL_BITS * bool(block.level_sites)
 
 
 def log_layer_weights(operator: LatticeOperator, sites: int, log_zero: float = FORBIDDEN) -> np.ndarray:
@@ -54,59 +49,36 @@ def log_layer_weights(operator: LatticeOperator, sites: int, log_zero: float = F
     return np.sum([layer[np.ix_(states, states)] for states in digits(operator, sites)], axis=0)
 
 
-def probabilities(
-    operator: LatticeOperator, block: Block, tilt: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """([context, j, i]: the chance of drawing i, [context, j]: ln Z)."""
-    bonds, bond = operator._graph.bonds, padded_logs(operator, operator._bond)
-    own = digits(operator, len(block.sites))
-    seen = digits(operator, len(block.context), context_bits(operator, block))
-    logs = np.zeros((seen.shape[1], own.shape[1])) + padded_logs(operator, operator._site)[own].sum(axis=0)
-    for a, site in enumerate(block.sites):
-        for b, other in enumerate(block.sites[:a]):
-            logs += bonds[site, other] * bond[own[a], own[b]]
-        for c, outside in enumerate(block.context):
-            logs += outside.new * bonds[site, outside.number] * bond[np.ix_(seen[c], own[a])]
-    logs = (logs if tilt is None else logs + tilt)[:, None] + log_layer_weights(operator, len(block.sites))
-    largest = logs.max(axis=2)
-    logs -= largest[..., None]
+def probabilities(operator: LatticeOperator, block: range) -> tuple[np.ndarray, np.ndarray]:
+    """([j, i]: the chance of drawing i, [j]: ln Z)."""
+    bond, own = padded_logs(operator, operator._bond), digits(operator, len(block))
+    logs = padded_logs(operator, operator._site)[own].sum(axis=0)
+    for a, b in inner_bonds(operator, block):
+        logs += bond[own[a], own[b]]
+    logs = logs + log_layer_weights(operator, len(block))
+    largest = logs.max(axis=1)
+    logs -= largest[:, None]
     chances = np.exp(logs, out=logs)
-    totals = chances.sum(axis=2)
-    chances /= totals[..., None]
+    totals = chances.sum(axis=1)
+    chances /= totals[:, None]
     return chances, largest + np.log(totals)
 
 
-def index_fields(
-    operator: LatticeOperator, sites: Sequence[Site], level_sites: Sequence[int] = ()
-) -> np.ndarray:
-    """The fields of an index whose digits are these sites' states, lowest first, and then the level."""
+def _index_fields(operator: LatticeOperator, sites: Sequence[int], new: bool) -> np.ndarray:
+    """The fields of an index whose digits are these sites' old or new states, lowest first."""
     width, fields = operator._space.site_bits, []
     following = None
     for place, site in enumerate(sites):
-        word, shift = divmod(site.number * width, 64)
+        word, shift = divmod(site * width, 64)
         if site == following and shift:
             fields[-1][2] = fields[-1][2] << width | 2**width - 1
         else:
-            fields.append([word + operator._space.words * site.new, shift, 2**width - 1, place * width, 0])
-        following = Site(site.number + 1, site.new)
-    if level_sites:
-        mask = sum(1 << site % 64 for site in level_sites)
-        # Rounds count × 3 / sites, so that nearly uniform surroundings get levels of their own.
-        multiplier = (2**LEVEL_BITS - 1 << 16) // len(level_sites)
-        fields.append([level_sites[0] // 64, 0, mask, len(sites) * width, multiplier])
+            fields.append([word + operator._space.words * new, shift, 2**width - 1, place * width])
+        following = site + 1
     return np.array(fields, np.uint64)
 
 
-def draw_fields(operator: LatticeOperator, block: Block) -> np.ndarray:
-    return index_fields(
-        operator, [*(Site(site, False) for site in block.sites), *block.context], block.level_sites
-    )
-
-
-def compile_program(
-    operator: LatticeOperator, blocks: Sequence[Block], tilts: Sequence[np.ndarray]
-) -> Program:
-    """`tilts` has a table for each kind of block, or is empty."""
+def compile_program(operator: LatticeOperator, blocks: Sequence[range]) -> Program:
     aliases: list[np.ndarray] = []
     logs: list[np.ndarray] = []
 
@@ -114,23 +86,18 @@ def compile_program(
         tables.append(table.reshape(-1))
         return sum(map(len, tables[:-1]))
 
-    starts: dict[int, tuple[int, int, int]] = {}
+    starts: dict[Hashable, tuple[int, int]] = {}
     steps, fields = [], []
     for block in blocks:
-        if block.kind not in starts:
-            tilt = tilts[block.kind] if tilts else None
-            chances, log_totals = probabilities(operator, block, tilt)
-            starts[block.kind] = (
-                store(aliases, _alias_tables(chances)),
-                store(logs, log_totals),
-                -1 if tilt is None else store(logs, -tilt),
-            )
-        fields.append(draw_fields(operator, block))
-        place = divmod(block.sites[0] * operator._space.site_bits, 64)
-        steps.append((len(block.sites) * operator._space.site_bits, *place, *starts[block.kind]))
+        if (kind := (len(block), inner_bonds(operator, block))) not in starts:
+            chances, log_totals = probabilities(operator, block)
+            starts[kind] = store(aliases, _alias_tables(chances)), store(logs, log_totals)
+        fields.append(_index_fields(operator, block, new=False))
+        place = divmod(block.start * operator._space.site_bits, 64)
+        steps.append((len(block) * operator._space.site_bits, *place, *starts[kind]))
     for sites, table in _corrections(operator, loose_bonds(operator, blocks)):
-        fields.append(index_fields(operator, [Site(site, True) for site in sites]))
-        steps.append((0, 0, 0, 0, store(logs, table), -1))
+        fields.append(_index_fields(operator, sites, new=True))
+        steps.append((0, 0, 0, 0, store(logs, table)))
     ends = np.cumsum([len(step_fields) for step_fields in fields])
     return Program(np.column_stack([ends, steps]), *map(np.concatenate, (fields, aliases, logs)))
 
