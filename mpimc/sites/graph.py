@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from mpimc import csgraph
+from mpimc.interruption import doing
+from mpimc.sites.automorphisms import EntryGraph
 from mpimc.states.space import SiteSpace
 
 FAR = 2**14  # the distance between sites that no path joins
 _MOST_ENTRIES = 200_000  # beyond so many, looking for symmetries would take longer than they save
-_SAME_DIGITS = 10  # entries that agree to so many digits are equal
 _MOST_ORDERED_LAYERS = 64
 
 
@@ -46,7 +47,8 @@ class Relabelling(NamedTuple):
 class SiteGraph:
     """`neutral` is the entry that changes nothing: 0 if the pieces are added, and 1 if they are multiplied.
 
-    Every symmetry that it finds is one of the operator. It misses those that show only in the sum or product.
+    Every symmetry that it finds is one of the operator. It misses those that show only in the sum or product,
+    and of a huge group it may find only a part.
     """
 
     def __init__(self, space: SiteSpace, pieces: Iterable[Piece], neutral: float) -> None:
@@ -98,44 +100,25 @@ class SiteGraph:
         return np.array(igraph.Graph(self.sites, self.edges).vertex_coloring_greedy("dsatur"))
 
     def _automorphisms(self, keeps_sites: bool = False) -> list[Relabelling]:
-        """Those of a coloured graph with a vertex for each site, site state, role of that, and entry."""
-        import igraph  # it loads matplotlib, which a run that is resumed need not wait for
-
-        sites, q = self.sites, self.space.site_states
         if sum(np.count_nonzero(piece.table != self._neutral) for piece in self._pieces) > _MOST_ENTRIES:
             return []
-        roles = 1 + max((role for piece in self._pieces for role in piece.roles), default=0)
-        cells = np.arange(sites * q)
-        first_role, count = sites + sites * q, sites + sites * q * (1 + roles)
-        links = [np.column_stack([cells // q, sites + cells])]
-        links += [np.column_stack([sites + cells, first_role + r * sites * q + cells]) for r in range(roles)]
-        values = [np.empty(0)]
+        with doing("looking for symmetries"):
+            images = self._entries.automorphisms(self._compact_order, keeps_sites)
+        q = self.space.site_states
+        return [Relabelling(image[:, 0] // q, image % q) for image in images]
+
+    @functools.cached_property
+    def _compact_order(self) -> np.ndarray:
+        """The sites, with each connected part in one stretch, and neighbours close together."""
+        return csgraph.reverse_cuthill_mckee(self.adjacency, symmetric_mode=True).astype(int)
+
+    @functools.cached_property
+    def _entries(self) -> EntryGraph:
+        sites, q = self.sites, self.space.site_states
+        ends, values = [], []
         for piece in self._pieces:
             if piece.sites:
                 entries = np.argwhere(piece.table != self._neutral)
-                ends = first_role + (np.array(piece.roles) * sites + piece.sites) * q + entries
-                vertices = np.repeat(count + np.arange(len(entries)), len(piece.sites))
-                links.append(np.column_stack([vertices, ends.reshape(-1)]))
+                ends.append((np.array(piece.roles) * sites + piece.sites) * q + entries)
                 values.append(piece.table[tuple(entries.T)])
-                count += len(entries)
-        colours = np.concatenate(
-            [
-                np.arange(sites) * keeps_sites,
-                np.full(len(cells), sites),
-                sites + 1 + np.repeat(np.arange(roles), sites * q),
-                sites + 1 + roles + _value_labels(np.concatenate(values)),
-            ]
-        )
-        graph = igraph.Graph(count, np.unique(np.concatenate(links), axis=0))
-        images = {
-            tuple(found[sites:first_role]) for found in graph.automorphism_group(color=colours.tolist())
-        }
-        moved = [np.reshape(image, (sites, q)) - sites for image in sorted(images - {tuple(sites + cells)})]
-        return [Relabelling(image[:, 0] // q, image % q) for image in moved]
-
-
-def _value_labels(values: np.ndarray) -> np.ndarray:
-    """Equal for values that differ only by rounding."""
-    distinct, places = np.unique(values, return_inverse=True)
-    steps = abs(np.diff(distinct, prepend=distinct[:1])) > 10.0**-_SAME_DIGITS * abs(distinct)
-    return np.cumsum(steps)[places]
+        return EntryGraph(self.space.sizes, ends, np.concatenate([np.empty(0), *values]))

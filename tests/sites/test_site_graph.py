@@ -1,9 +1,11 @@
 import itertools
 
+import igraph
 import numpy as np
 import pytest
 from sums_of_terms import X, Z, all_digits, by_kronecker, ring
 
+from mpimc.sites import automorphisms
 from mpimc.sites.graph import FAR, Piece, SiteGraph
 from mpimc.states.space import SiteSpace
 
@@ -58,6 +60,35 @@ def test_it_finds_the_whole_group_and_each_generator_commutes_with_the_operator(
     for symmetry in graph.symmetries:
         images = symmetry.apply(all_digits(sites, states)) @ states ** np.arange(sites)[::-1]
         assert np.allclose(matrix[np.ix_(images, images)], matrix)
+
+
+def test_a_piece_that_is_repeated_differs_from_one_that_is_not():
+    assert group_order(graph_of(ising(ring(5) * 2, 5, field=0.1), 5)) == 10
+    assert group_order(graph_of(ising([*ring(5), (0, 1)], 5, field=0.1), 5)) == 2
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_search_that_is_cut_short_finds_only_true_symmetries(case, monkeypatch):
+    monkeypatch.setattr(automorphisms, "_MOST_ALLOWED", -1)
+    terms, sites, states, _ = CASES[case]
+    graph, matrix = graph_of(terms, sites, states), by_kronecker(terms, sites, states)
+    assert graph.symmetries or case == "disorder"
+    for symmetry in graph.symmetries:
+        images = symmetry.apply(all_digits(sites, states)) @ states ** np.arange(sites)[::-1]
+        assert np.allclose(matrix[np.ix_(images, images)], matrix)
+
+
+@pytest.mark.parametrize(
+    "bonds",
+    [list(itertools.combinations(range(140), 2)), np.arange(2048).reshape(-1, 2)],
+    ids=["complete", "dimers"],
+)
+def test_a_huge_group_has_few_generators_that_still_join_all_sites(bonds):
+    names = np.random.default_rng(1).permutation(np.max(bonds) + 1)
+    graph = graph_of(ising(list(map(tuple, names[np.array(bonds)].tolist())), len(names)), len(names))
+    assert len(graph.symmetries) <= 256 and [1, 0] in [each.tolist() for each in graph.state_symmetries]
+    moves = [pair for each in graph.symmetries for pair in enumerate(each.sites.tolist())]
+    assert igraph.Graph(moves).is_connected()
 
 
 def test_distances_of_an_open_chain_beside_a_lone_site():
