@@ -27,7 +27,7 @@ read -ra launcher <<<"${MPIMC_LAUNCHER:-mpirun -n $SLURM_NTASKS}"
 # One key of the result file's summary; nothing if there is no good file.
 stored() {
     [[ ! -e $output ]] ||
-        mpimc report "$output" --json 2>/dev/null | sed -nE "s/.*\"$1\": \"?([a-z0-9.]+).*/\1/p" | head -n 1
+        mpimc report --json -- "$output" 2>/dev/null | sed -nE "s/.*\"$1\": \"?([a-z0-9.]+).*/\1/p" | head -n 1
 }
 
 # Grows with every step that is saved, the pilot's too.
@@ -50,7 +50,7 @@ work_before=$(work)
 # Told the time that is left, mpimc stops earlier than the signal if its iterations or checkpoints are slow.
 walltime=$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %L | grep -E '^[0-9:-]+$')
 
-"${launcher[@]}" mpimc run "$@" --output "$output" --resume ${walltime:+--walltime "$walltime"} &
+"${launcher[@]}" mpimc run "$@" --output="$output" --resume ${walltime:+--walltime "$walltime"} &
 ranks=$!
 while kill -0 "$ranks" 2>/dev/null; do
     wait "$ranks" # ends early when a signal comes

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from mpimc import parsing
+from mpimc.cli import console
 from mpimc.errors import InputError
 from mpimc.models.catalogue import MODELS
 from mpimc.settings import Settings
@@ -88,7 +89,7 @@ def parse(words: Sequence[str]) -> Request | str:
     if name == "--version":
         return f"mpimc {__version__}"
     if _model_named_by(name) or name.endswith(".toml"):
-        raise InputError(f"a command comes first, as in: mpimc run {name}")
+        raise InputError(f"a command comes first, as in: mpimc run {console.operand(name)}")
     if name not in COMMANDS:
         raise parsing.unknown("command", name, ["--help", "--version"] if name[:2] == "--" else COMMANDS)
     if "-h" in words or "--help" in words:

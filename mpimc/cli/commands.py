@@ -5,7 +5,6 @@ import enum
 import gc
 import importlib
 import os
-import shlex
 import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -42,7 +41,8 @@ def perform(request: Request) -> Exit:
         return _run(request) if request.command == "run" else _resume(request)
     if launch.launcher_rank() != 0:
         return Exit.DONE
-    return {"report": _report, "exact": _exact, "check": _check}[request.command](request)
+    with notes.shown(speaks=True):
+        return {"report": _report, "exact": _exact, "check": _check}[request.command](request)
 
 
 def _run(request: Request) -> Exit:
@@ -158,7 +158,7 @@ def _conclude(result: "Result", output: str, request: Request, *, speaks: bool) 
     if not output:
         advice, status = "without --output there is no checkpoint to continue from", Exit.FAILED
     else:
-        advice, status = f"continue with: mpimc resume {shlex.quote(output)}", Exit.STOPPED
+        advice, status = f"continue with: mpimc resume {console.operand(output)}", Exit.STOPPED
     if speaks:
         console.note(f"stopped early; {advice}")
     return status

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import shlex
+import string
 import sys
 import time
 from typing import Any, TextIO
@@ -26,6 +28,15 @@ def spell(text: str, stream: TextIO | None) -> str:
         if not symbol.encode(encoding, "ignore"):
             text = text.replace(symbol, plain)
     return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def operand(name: str) -> str:
+    """A file's name as one word of a command that can be pasted into a shell."""
+    name = f"./{name}" if name.startswith("-") else name  # or it would be taken for a flag
+    if spell(printable(name), sys.stderr) == name:
+        return shlex.quote(name)
+    plain = set((string.ascii_letters + string.digits + "./_-").encode())
+    return "$'" + "".join(chr(byte) if byte in plain else f"\\{byte:03o}" for byte in os.fsencode(name)) + "'"
 
 
 def result(text: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpimc import parsing
-from mpimc.cli import job_files
+from mpimc.cli import console, job_files
 from mpimc.cli.arguments import RUN_FLAGS, SETTINGS, Request, dashed
 from mpimc.errors import InputError
 from mpimc.models import complete_options
@@ -97,9 +97,11 @@ def _model(target: str) -> tuple[str, dict[str, str | bool]]:
     if target in MODELS:
         return target, {}
     if _MATRIX_NAME.search(target):
-        raise InputError(f"a matrix file needs the word matrix before it: matrix {target}")
+        raise InputError(f"a matrix file needs the word matrix before it: matrix {console.operand(target)}")
     if target.lower().endswith((".h5", ".hdf5")):
-        raise InputError(f"{target} is not a model; to continue its run: mpimc resume {target}")
+        raise InputError(
+            f"{target} is not a model; to continue its run: mpimc resume {console.operand(target)}"
+        )
     if "." in target or os.path.isfile(target):
         kinds = "a job file ends in .toml, an operator in .py, and a matrix is given as: matrix FILE"
         raise InputError(f"unknown model {target!r}; {kinds}")

@@ -48,9 +48,7 @@ def sample_vectors(
     norms = total_norms(population)
     sample_sort(population, norms)
     offset = stream.uniforms(Purpose.SAMPLE, 0, 1)[0]
-    mix_and_comb(
-        population, norms, np.eye(len(norms)), SAMPLE_STATES, offset, True, 1.0 * (np.arange(len(norms)) < k)
-    )
+    mix_and_comb(population, norms, np.eye(k), SAMPLE_STATES, offset, True, 1.0 * (np.arange(len(norms)) < k))
     population.team.profile.enter(None)
     words = population.particles.words
     rows = np.concatenate(population.team.gather_all(population.particles.rows[:, : words + k].copy()))

@@ -13,6 +13,7 @@ from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
+_MOST_NAMED = 3  # expectation values that get a warning each, for one cause
 _ORDERED = 4  # standard errors by which the sizes of two eigenvalues must differ for their order to be known
 
 
@@ -158,8 +159,19 @@ def warnings_of(analysis: Analysis) -> list[str]:
         # A collapsed higher vector spoils the first one too.
         spoilt = finding.remedy == health.PARTICLES and finding.affected[0] and len(finding.affected) > 1
         sentences.append(_sentence("eigenvalue", finding) + ", or fewer eigenpairs" * bool(spoilt))
+    doubted: dict[tuple[str, str], dict[str, health.Finding]] = {}
     for name, expected in analysis.expected.items():
-        sentences += [f"{name!r} in {_sentence('eigenpair', finding)}" for finding in expected.findings]
+        for finding in expected.findings:
+            doubted.setdefault((finding.cause, finding.remedy), {})[name] = finding
+    for (cause, remedy), named in doubted.items():
+        if len(named) <= _MOST_NAMED:
+            sentences += [f"{name!r} in {_sentence('eigenpair', each)}" for name, each in named.items()]
+        else:
+            pairs = np.flatnonzero(np.any([each.affected for each in named.values()], axis=0)) + 1
+            sentences.append(
+                f"{len(named)} expectation values, such as {next(iter(named))!r}, are not reliable "
+                f"in eigenpair {' or '.join(map(str, pairs))}: {cause}; use {remedy}"
+            )
     return sentences
 
 

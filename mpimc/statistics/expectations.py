@@ -124,7 +124,7 @@ def _best(ages: np.ndarray, walked: _Walked, stride: int, question: Question) ->
     """Of one sum of terms, so that the arrays have no axis of parts."""
     values, noise, widths, faint = walked
     k, relaxations = values.shape[1], question.trial_relaxations
-    errors = np.where(faint, np.inf, [noise_of_mean(one, 0).errors for one in noise])
+    errors = np.where(faint, np.inf, noise_of_mean(np.hstack(tuple(noise)), 0).errors.reshape(faint.shape))
     choices = [
         choose_age(ages, values[:, n], errors[:, n], noise[:, :, n].T, relaxations[n], 0) for n in range(k)
     ]

@@ -35,13 +35,13 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     centred = centred / np.where(sizes > 0, sizes, 1)
     powers, squares = _cosine_powers(centred), abs(centred) ** 2
     variances = np.maximum(squares.mean(axis=0), 1e-300)
-    levels, periods = np.empty((2, series.shape[1]))
-    for n, (power, memory) in enumerate(zip(powers.T, np.broadcast_to(memories, len(levels)), strict=True)):
-        freedom = _flat_band(power / variances[n], count, memory)
-        # What exponential correlations of this strength lose towards the end of the band is put back.
-        strength = max(power[:freedom].mean() / variances[n], 1)
-        end = np.pi * freedom / count * (strength - 1 / strength) / 2 + 1e-9
-        levels[n], periods[n] = power[:freedom].mean() * end / np.arctan(end), freedom
+    running = np.cumsum(powers / variances, axis=0)
+    periods = _flat_bands(running, count, np.broadcast_to(memories, len(variances)))
+    levels = running[periods - 1, np.arange(len(periods))] / periods
+    # What exponential correlations of this strength lose towards the end of the band is put back.
+    strengths = np.maximum(levels, 1)
+    ends = np.pi * periods / count * (strengths - 1 / strengths) / 2 + 1e-9
+    levels = levels * variances * ends / np.arctan(ends)
     excess = np.maximum((squares**2).mean(axis=0) / variances / variances - 3, 1e-9)
     events = 2 * count / excess
     freedoms = np.maximum(1 / (1 / periods + 1 / events), _ROUGHEST)
@@ -53,29 +53,35 @@ def noise_of_mean(series: np.ndarray, memories: np.ndarray | float) -> Noise:
     return Noise(sizes * np.sqrt(levels / count) * widening, periods, events)
 
 
-def _flat_band(power: np.ndarray, count: int, memory: float) -> int:
-    """How many of the first powers, which are over the series' variance, estimate that at frequency 0."""
+def _flat_bands(running: np.ndarray, count: int, memories: np.ndarray) -> np.ndarray:
+    """How many of each series' first powers estimate that at frequency 0.
+
+    `running` has their running sums, over the series' variance.
+    """
     from scipy.special import fdtri
 
-    band = min(_freedom(count / max(memory, 1)), len(power))
-    # Exponential correlations make one sample of so many iterations, and their spectrum falls beyond that.
-    while band > max(allowed := _freedom(count / max(2 * power[:band].mean(), 1)), _ROUGHEST):
-        band = max(allowed, band // 2)
-    sloped = False
-    while band > _ROUGHEST:
-        low, running = np.unique(np.maximum(band // _LOW_BANDS, 1)), np.cumsum(power[:band])
+    bands, every = np.minimum(_freedom(count / np.fmax(memories, 1)), len(running)), np.arange(len(memories))
+    while True:
+        # Exponential correlations make one sample of so many iterations. Their spectrum falls beyond that.
+        allowed = _freedom(count / np.fmax(2 * running[bands - 1, every] / bands, 1))
+        if not (wide := bands > np.maximum(allowed, _ROUGHEST)).any():
+            break
+        bands = np.where(wide, np.maximum(allowed, bands // 2), bands)
+    sloped, settled = np.zeros((2, len(bands)), bool)
+    while (band := bands.max(where=~settled, initial=0)) > _ROUGHEST:
+        tested = np.flatnonzero(~settled & (bands == band))
+        low = np.unique(np.maximum(band // _LOW_BANDS, 1))[:, None]
         limits = fdtri(low, band - low, 1 - _SLOPE_BY_CHANCE / len(low))
-        if not (running[low - 1] / low > limits * (running[-1] - running[low - 1]) / (band - low)).any():
-            return (
-                band // 2 if sloped else band
-            )  # a slope goes on after it has become too slight to be sure of
-        band, sloped = band // 2, True
-    return band
+        below, whole = running[low - 1, tested], running[band - 1, tested]
+        rises = (below / low > limits * (whole - below) / (band - low)).any(axis=0)
+        sloped[tested] |= rises  # a slope goes on after it has become too slight to be sure of
+        bands[tested], settled[tested] = np.where(sloped[tested], band // 2, band), ~rises
+    return bands
 
 
-def _freedom(samples: float) -> int:
+def _freedom(samples: np.ndarray) -> np.ndarray:
     """Grows more slowly than the samples, so that the bias from the spectrum's slope shrinks too."""
-    return max(int(min(samples, 2.5 * samples ** (2 / 3), _MOST_FREEDOM)), 1)
+    return np.clip(np.minimum(samples, 2.5 * samples ** (2 / 3)), 1, _MOST_FREEDOM).astype(int)
 
 
 def _cosine_powers(series: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 from decimal import Decimal
 from pathlib import Path
@@ -16,9 +17,10 @@ import numpy as np
 import pytest
 
 import mpimc
-from mpimc.cli import tables
+from mpimc.cli import console, tables
 from mpimc.cli.main import main
 from mpimc.cli.numbers import Digits
+from mpimc.cli.plots.observables import expectation_groups
 from mpimc.cli.plots.page import figure, render
 from mpimc.result import Expectation
 
@@ -164,6 +166,42 @@ def test_a_doubted_expectation_value_shows_in_the_table_and_the_plots_verdict(re
     found = dataclasses.replace(result, reliable=np.array([True, True]), expectations=doubted)
     assert [line.split()[-1] for line in tables.one_result(found).splitlines()[-2:]] == ["yes", "NO"]
     assert heading(figure("a.h5", found))[0] == "NOT RELIABLE: some expectation values"
+
+
+@pytest.mark.parametrize(
+    ("names", "stem", "places"),
+    [
+        (["S(q) 0.5", "S(q) 0.25", "S(q) 0.75", "S(q) 1"], "S(q)", [0.25, 0.5, 0.75, 1]),
+        (["c10", "c2"], "c", [2, 10]),
+        (["corr-2", "corr-1"], "corr-", [1, 2]),
+        (["S(q=0.5π)", "S(q=-1e-2π)", "S(q=1/4π)", "S(q=−.5π)"], "S(q=…π)", [-0.5, -0.01, 0.25, 0.5]),
+        (["S2 3", "S2 1"], "S2", [1, 3]),
+    ],
+)
+def test_numbered_expectation_values_are_plotted_in_order_at_their_numbers(names, stem, places, result):
+    one = Expectation(np.array([0.5, 1]), np.array([0.01, 0.1]), np.array([True, True]))
+    axes = figure("a.h5", dataclasses.replace(result, expectations=dict.fromkeys(names, one))).axes[-1]
+    assert (axes.get_xlabel(), list(axes.lines[0].get_xdata())) == (stem, places)
+
+
+def test_every_expectation_value_has_a_place_in_the_plot():
+    names = ["order", "m2", "q 1/0", *(f"zz {i} {j}" for i in range(40) for j in range(i))]
+    assert sorted(name for group in expectation_groups(names) for name in group.names) == sorted(names)
+
+
+def test_many_expectation_values_with_one_doubt_share_a_warning():
+    x, z = mpimc.site_operator("x"), mpimc.site_operator("z")
+    terms, named = [-z(i) * z((i + 1) % 6) - x(i) for i in range(6)], {f"z{i}": z(0) * z(i) for i in range(6)}
+    operator = mpimc.TermOperator(sites=6, terms=terms, expectations=named)
+    warnings = mpimc.solve(operator, eigenpairs=1, particles=200, iterations=12, seed=1).warnings
+    assert [w.split(",")[0] for w in warnings if "forward walking" in w] == ["6 expectation values"]
+
+
+@pytest.mark.parametrize("name", ["-dash.h5", "it's $HOME *.h5", "~", "two\nlines λ.h5", "\udcff.h5"])
+def test_a_file_in_a_printed_command_reaches_mpimc_as_it_is(name):
+    word = console.printable(console.operand(name))
+    passed = os.fsdecode(subprocess.check_output(["bash", "-c", f"printf %s {word}"]))
+    assert (passed[0] != "-", os.path.normpath(passed)) == (True, name)
 
 
 def test_many_files_make_one_table_with_columns_for_what_differs(report):

@@ -1,8 +1,11 @@
 """The panels that show the eigenvectors: projections and expectation values."""
 
+import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,16 +16,30 @@ from mpimc.cli.console import printable
 from mpimc.cli.plots.style import ALARM, GUIDE, POINTS, colour_of, entitle
 from mpimc.result import Result
 from mpimc.statistics.projections import Projection
+from mpimc.text import plain
 
-_MOST_GROUPS = 6  # of expectation values
+_MOST_CURVES, _MOST_LABELS = 10, 12
+# After a letter or a digit a hyphen is no minus sign, as in corr-2.
+_LAST_NUMBER = re.compile(
+    r"(?P<number>(?:(?<![^\W_])-)?(?:\d{1,30}(?:\.\d+)?|(?<!\w)\.\d+)(?:[eE][-+]?\d\d?)?)"
+    r"(?:/(?P<divisor>\d+))?(?P<rest>\D*)$"
+)
+
+
+class Group(NamedTuple):
+    """The expectation values of one panel. `stem` is their name without its number, if they make a curve."""
+
+    stem: str
+    places: Sequence[float]
+    names: Sequence[str]
 
 
 def draw_observables(part: SubFigure, rows: int, columns: int, result: Result) -> None:
     """Fills a grid from its second place on."""
     for place, (observable, projection) in enumerate(result.projections.items(), 2):
         _projection(part.add_subplot(rows, columns, place), observable, projection)
-    for place, (title, names) in enumerate(expectation_groups(result).items(), 2 + len(result.projections)):
-        _expectations(part.add_subplot(rows, columns, place), result, title, names)
+    for place, group in enumerate(expectation_groups(result.expectations), 2 + len(result.projections)):
+        _expectations(part.add_subplot(rows, columns, place), result, group)
 
 
 def _projection(axes: Axes, observable: str, projection: Projection) -> None:
@@ -40,17 +57,22 @@ def _projection(axes: Axes, observable: str, projection: Projection) -> None:
     axes.set_xlabel(printable(observable), parse_math=False)
 
 
-def expectation_groups(result: Result) -> dict[str, list[str]]:
-    """Names that differ only in a last number make a curve. The others share the empty stem."""
-    groups: dict[str, list[str]] = {}
-    for name in result.expectations:
-        numbered = re.fullmatch(r"(.*\D)\d+", name)
-        groups.setdefault(numbered[1] if numbered else "", []).append(name)
-    return dict(list(groups.items())[:_MOST_GROUPS])
+def expectation_groups(names: Iterable[str]) -> list[Group]:
+    """Names that differ only in their last number make a curve. All others share one more panel."""
+    names, curves = list(names), defaultdict(list)
+    for name in names:
+        if (last := _LAST_NUMBER.search(plain(name))) and float(last["divisor"] or 1):
+            stem = (name[: last.start()] + "…" + last["rest"]).removesuffix("…").strip() or "name"
+            curves[stem].append((float(last["number"]) / float(last["divisor"] or 1), name))
+    longest = sorted((stem for stem in curves if len(curves[stem]) > 1), key=lambda stem: -len(curves[stem]))
+    groups = [Group(stem, *zip(*sorted(curves[stem]), strict=True)) for stem in longest[:_MOST_CURVES]]
+    drawn = {name for group in groups for name in group.names}
+    others = [name for name in names if name not in drawn]
+    return groups + [Group("", range(len(others)), others)] * bool(others)
 
 
-def _expectations(axes: Axes, result: Result, stem: str, names: Sequence[str]) -> None:
-    places = np.array([int(name.removeprefix(stem)) for name in names] if stem else range(len(names)))
+def _expectations(axes: Axes, result: Result, group: Group) -> None:
+    stem, places, names = group.stem, np.array(group.places), group.names
     values, errors, reliable = (
         np.array(part) for part in zip(*map(result.expectations.get, names), strict=True)
     )
@@ -67,9 +89,10 @@ def _expectations(axes: Axes, result: Result, stem: str, names: Sequence[str]) -
         axes.plot(shifted[doubted], values[doubted, n].real, "x", color=ALARM, zorder=3)
     entitle(axes, "Expectation values", "real part; red cross: not reliable")
     if stem:
-        axes.set_xlabel(printable(stem), parse_math=False)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.set_xlabel(textwrap.shorten(printable(stem), 60), parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=not (places % 1).any()))
     else:
-        labels = [textwrap.fill(printable(name), 16, max_lines=3) for name in names]
-        axes.set_xticks(places, labels, rotation=90 * (len(names) > 3), parse_math=False)
+        step = math.ceil(len(names) / _MOST_LABELS)
+        labels = [textwrap.fill(printable(name), 16, max_lines=3) for name in names[::step]]
+        axes.set_xticks(places[::step], labels, rotation=90 * (len(names) > 3), parse_math=False)
         axes.set_xlim(-0.5, len(names) - 0.5)

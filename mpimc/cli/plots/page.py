@@ -60,7 +60,7 @@ def figure(name: str, result: Result) -> Figure:
         _write(page, lines)
         return page
 
-    groups = expectation_groups(result)
+    groups = expectation_groups(result.expectations)
     panels = 1 + len(result.projections) + len(groups)
     last_rows = math.ceil(panels / _COLUMNS)
     heights = [_LINE * (len(lines) + 1), _ROW * count + 0.7, (_ROW + 0.7) * last_rows]
@@ -86,7 +86,7 @@ def _direct_figure(lines: list[Line], result: Result) -> Figure:
     lines += map(
         Line, _packed([f"λ{n + 1} = {tables.eigenvalue(result, n)}" for n in range(len(result.errors))])
     )
-    panels = 1 + len(result.projections) + len(expectation_groups(result))
+    panels = 1 + len(result.projections) + len(expectation_groups(result.expectations))
     rows, columns = math.ceil(panels / _COLUMNS), min(_COLUMNS, panels)
     heights = [_LINE * (len(lines) + 1), (_ROW + 0.7) * rows]
     page = Figure((_WIDTH, sum(heights)), layout="constrained")
