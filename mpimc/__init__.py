@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mpimc.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mpimc.api import exact, load, resume, solve
-    from mpimc.checking.report import check
+    from mpimc.api import check, exact, load, resume, solve
     from mpimc.errors import InputError, RunError
     from mpimc.families.factors.lattice.operator import LatticeOperator
     from mpimc.families.factors.operator import FactorOperator
@@ -59,7 +58,7 @@ _HOMES = {
     "SparseOperator": "families.sparse.operator",
     "Symmetry": "sites.symmetry",
     "TermOperator": "families.terms.operator",
-    "check": "checking.report",
+    "check": "api",
     "exact": "api",
     "lattice": "models.geometry",
     "load": "api",

@@ -20,6 +20,7 @@ from mpimc.parallel.team import Team
 from mpimc.parallel.voting import stoppable
 from mpimc.result import Result
 from mpimc.settings import Settings
+from mpimc.sites.terms.foreign import is_foreign
 from mpimc.solver import direct, planning, results, stopping
 from mpimc.solver.job import Job
 from mpimc.solver.record import Record
@@ -32,6 +33,7 @@ from mpimc.storage.paths import Mode, Paths
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+    from mpimc.checking.report import Report
     from mpimc.deterministic.solution import Solution
 
 FileName = str | os.PathLike[str]
@@ -50,8 +52,9 @@ def solve(
 
     Where a direct solution is cheaper than sampling it gives that, and the Result's `direct` is true.
 
-    operator:         an mpimc operator, or a NumPy or SciPy matrix.
+    operator:         an mpimc operator, a NumPy or SciPy matrix, or an OpenFermion, Qiskit or NetKet one.
     which:            for such a matrix: the largest in "magnitude" (default), the "lowest" or the "highest".
+                      Another package's operator takes it too, with the default "lowest".
     method:           "subspace" (default), or "paper" for Booth and Gubernatis's own.
     eigenpairs:       how many to find, from 1 to 16. The default is 2.
     particles:        the population over all ranks. Giving it asks for sampling.
@@ -129,7 +132,7 @@ def resume(
 
     def checked() -> Family | None:
         require_function("progress", progress, optional=True)
-        which = _read(path).which if is_matrix(operator) else None
+        which = _read(path).which if is_matrix(operator) or is_foreign(operator) else None
         return None if operator is None else family_of(operator_of(operator, which))
 
     def read() -> Record:
@@ -177,6 +180,20 @@ def exact(
     from mpimc.deterministic.solve import solution_of  # it loads SciPy, which is slow
 
     return solution_of(family_of(operator_of(operator, which)), eigenpairs, iterations)
+
+
+def check(operator: Operator | Matrix) -> "Report":
+    """Tests a small operator on every state, and a large one on a sample of them.
+
+    The report has `passed`, and prints a line for each test.
+
+    >>> import mpimc
+    >>> mpimc.check(mpimc.model("ising2d", size=4)).passed
+    True
+    """
+    from mpimc.checking.report import report_on
+
+    return report_on(family_of(operator_of(operator, None)))
 
 
 def load(path: FileName) -> Result:

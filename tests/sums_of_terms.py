@@ -14,7 +14,7 @@ def all_digits(sites, states):
 
 
 def numbers_of(space, rows):
-    return space.for_user(rows) @ space.site_states ** np.arange(space.sites)[::-1]
+    return np.ravel_multi_index(tuple(space.for_user(rows).T), space.sizes)
 
 
 def by_kronecker(terms, sites, states=2):
@@ -29,7 +29,7 @@ def by_kronecker(terms, sites, states=2):
 def by_columns(tables):
     space = tables.space
     matrix = np.zeros((space.dimension,) * 2, tables.dtype)
-    for batch in tables.columns(space.pack(all_digits(space.sites, space.site_states))):
+    for batch in tables.columns(space.pack(np.indices(space.sizes).reshape(space.sites, -1).T)):
         columns = batch.first + np.repeat(np.arange(len(batch.ends)), np.diff(batch.ends, prepend=0))
         matrix[numbers_of(space, batch.rows), columns] = batch.values
     return matrix

@@ -13,7 +13,6 @@ import numpy as np
 from mpimc.checking.jumps import MOST_STATES
 from mpimc.errors import InputError
 from mpimc.interface.family import Check, Family, family_of
-from mpimc.interface.operator import Operator
 from mpimc.states.space import UserFunction
 
 
@@ -38,17 +37,8 @@ class Report:
         return "\n".join([*lines, "", verdict])
 
 
-def check(operator: Operator) -> Report:
-    """Tests a small operator on every state, and a large one on a sample of them.
-
-    The report has `passed`, and prints a line for each test.
-
-    >>> import mpimc
-    >>> mpimc.check(mpimc.model("ising2d", size=4)).passed
-    True
-    """
-    family = family_of(operator)
-    if family.small is None or family.small is operator:
+def report_on(family: Family) -> Report:
+    if family.small is None or family.small is family.operator:
         return Report(tuple(_examine(family, "")))
     return Report((*_examine(family_of(family.small), "small, "), *_examine(family, "operator, ")))
 

@@ -58,6 +58,6 @@ def multiply_by_blocks(
 
 def numbered(space: SiteSpace, numbers: np.ndarray) -> np.ndarray:
     """The states whose site x is digit x of these numbers."""
-    if space.site_states == 2**space.site_bits:
+    if space.site_states == 2**space.site_bits and not space.is_mixed:
         return numbers.astype(np.uint64)[:, None]
-    return space.pack(numbers[:, None] // space.site_states ** np.arange(space.sites) % space.site_states)
+    return space.pack(numbers[:, None] // np.cumprod([1, *space.sizes[:-1]]) % space.sizes)

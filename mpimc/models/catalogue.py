@@ -161,6 +161,9 @@ MODELS: dict[str, Model] = {
                 shape, UNSET, "LxW", "the periodic cells that --momentum refers to (default: a ring)"
             ),
             "site_states": Option(parsing.count(2, 128), UNSET, "Q", "for bosons: a site holds fewer than Q"),
+            "count": Option(
+                parsing.count(0, 2**16), UNSET, "N", "every state with N particles, or N qubits in state 1"
+            ),
             **START,
             **MOMENTUM,
             **FLIP,

@@ -12,6 +12,7 @@ from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import WHICH, Operator
+from mpimc.sites.terms.foreign import is_foreign
 
 
 def matrix(file: str, which: str, shift: float | None) -> Operator:
@@ -27,7 +28,11 @@ def is_matrix(given: Any) -> bool:
 
 
 def operator_of(given: Any, which: str | None) -> Any:
-    """A NumPy or SciPy matrix as an operator. Anything else stays as it is."""
+    """A matrix, or another package's operator, as one of ours. Anything else stays as it is."""
+    if is_foreign(given):
+        from mpimc.families.terms.operator import TermOperator
+
+        return TermOperator(terms=given, which="lowest" if which is None else which)
     if not is_matrix(given):
         if which is not None:
             raise InputError("which applies only to a NumPy or SciPy matrix; an operator has its own")
@@ -46,6 +51,8 @@ def operator(file: str) -> Operator:
         hint = f", as in `operator = {others[0]}`" if others else ', outside `if __name__ == "__main__":`'
         raise InputError(f"{file} must define `operator` at its top level{hint}")
     for name in ("operator", "small"):
+        if is_foreign(names.get(name)):
+            names[name] = operator_of(names[name], None)
         if name in names and not isinstance(names[name], Operator):
             raise InputError(
                 f"`{name}` in {file} must be a LatticeOperator, SparseOperator or SampledOperator,"

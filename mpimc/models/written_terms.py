@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.families.terms.fillings import conserves, fillings, swapping_components
+from mpimc.families.terms.fillings import fillings, swapping_components
 from mpimc.families.terms.operator import TermOperator
 from mpimc.interface.family import family_of
 from mpimc.models import sectors
 from mpimc.models.geometry import Geometry, lattice
 from mpimc.models.term_files import Written, read_terms
+from mpimc.sites.conservation import conserves
 from mpimc.sites.symmetry import Symmetry
-from mpimc.sites.terms.algebra import Product, TermSum, site_operator
+from mpimc.sites.terms.algebra import Product, TermSum, named_factor
 
 
 def terms(
@@ -25,6 +26,7 @@ def terms(
     momentum: int | str | None = None,
     flip: int | None = None,
     sz: float | None = None,
+    count: int | None = None,
 ) -> TermOperator:
     written = read_terms(file, "fermions" if site_states is None else "bosons")
     if (written.kind == "bosons") != (site_states is not None):
@@ -44,9 +46,9 @@ def terms(
         "which": which,
     }
     starts = None if start is None else sectors.start_digits(start, sites, states)[None]
-    counts = None if start is None else f"what {start} reaches"
+    counts = f"count = {count}" if count is not None else None if start is None else f"what {start} reaches"
     try:
-        operator = TermOperator(**keywords, start=starts)
+        operator = TermOperator(**keywords, start=starts, count=count)
     except InputError as problem:
         raise InputError(f"{file}: {problem}") from None
     if sz is not None:
@@ -55,22 +57,24 @@ def terms(
     flips = sectors.spin_flip(flip, **({"sites": np.arange(sites) ^ 1} if spinful else {"states": [1, 0]}))
     if (momentum, flip, sz) != (None, None, None):
         operator = _in_sector(
-            dataclasses.replace(operator, start=starts), cells, momentum, flips, written.kind
+            dataclasses.replace(operator, start=starts, count=count if sz is None else None),
+            cells,
+            momentum,
+            flips,
+            written.kind,
         )
     family = family_of(operator)
     family.sector_name = sectors.sector_name(counts, momentum, flip)
-    count = len(written.terms)
+    read = len(written.terms)
     family.source["read"] = (
-        f"{count} term{'s' * (count != 1)} on {sites} site{'s' * (sites != 1)} of {written.kind}"
+        f"{read} term{'s' * (read != 1)} on {sites} site{'s' * (sites != 1)} of {written.kind}"
     )
     return operator
 
 
 def _sum(written: Written, states: int) -> TermSum:
-    names = {name for _, factors in written.terms for _, name in factors}
-    matrices = {name: next(iter(site_operator(name, states)(0))).factors[0][1] for name in names}
     return TermSum(
-        Product(c if c.imag else c.real, tuple((site, matrices[name]) for site, name in factors))
+        Product(c if c.imag else c.real, tuple((site, named_factor(name, states)) for site, name in factors))
         for c, factors in written.terms
     )
 
@@ -99,14 +103,18 @@ def _starts_with_sz(operator: TermOperator, sz: float, spinful: bool) -> np.ndar
     """Enough starts to reach every state with that Sᶻ, or the operator's own if it has one."""
     sites = operator.sites
     charges = np.resize([1, -1] if spinful else [1], sites)
-    if not conserves(operator, charges):
+    if not conserves(operator._tables.pieces, np.outer(charges, [0, 1])):
         raise InputError("the terms do not conserve Sz, so sz picks no sector")
     total = round(2 * sz) if spinful else sectors.down_spins(sz, sites)
     if operator.start is not None:
         if operator.start[0] @ charges != total:
             raise InputError(f"the start does not have {sectors.sz_name(sz)}")
-        return operator.start
+        if operator.count is None:
+            return operator.start
     order = np.argsort(np.arange(sites) % 2, kind="stable")
-    if not len(starts := fillings(total, swapping_components(operator), order, charges.tolist())):
-        raise InputError(f"no state of {sites} orbitals has {sectors.sz_name(sz)}")
+    starts, wanted = fillings(total, swapping_components(operator._tables), order, charges.tolist()), ""
+    if operator.count is not None:
+        starts, wanted = starts[starts.sum(axis=1) == operator.count], f" and the count {operator.count}"
+    if not len(starts):
+        raise InputError(f"no state of {sites} sites has {sectors.sz_name(sz)}{wanted}")
     return starts

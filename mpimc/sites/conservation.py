@@ -28,8 +28,22 @@ def hop_equations(pieces: Iterable[Piece], states: int) -> Iterator[tuple[Equati
             yield equation, sign
 
 
-def conserved_sums(pieces: list[Piece], sites: int, states: int) -> np.ndarray:
+def conserves(pieces: list[Piece], values: np.ndarray) -> bool:
+    """Whether no hop changes the sum of values[site, state], which are 0 for state 0."""
+    flat = values.reshape(-1).tolist()
+    equations = (equation for equation, _ in hop_equations(pieces, values.shape[1]))
+    return not any(sum(flat[unknown] * sign for unknown, sign in each.items()) for each in equations)
+
+
+def _unknowns(sites: int, sizes: int | np.ndarray) -> list[int]:
+    """Those of the states above 0 that the sites have."""
+    states = np.arange(np.max(sizes))
+    return np.flatnonzero((states > 0) & (states < np.full(sites, sizes)[:, None])).tolist()
+
+
+def conserved_sums(pieces: list[Piece], sites: int, sizes: int | np.ndarray) -> np.ndarray:
     """A basis of whole numbers values[law, site, state], by Gauss-Jordan elimination on sparse rows."""
+    states = int(np.max(sizes))
     solved: dict[int, Equation] = {}  # an unknown, in terms of the free ones
     users: dict[int, set[int]] = defaultdict(set)  # a free unknown -> the solved ones that hold it
     for equation, _ in hop_equations(pieces, states):
@@ -48,7 +62,7 @@ def conserved_sums(pieces: list[Piece], sites: int, states: int) -> np.ndarray:
         for unknown in solution:
             users[unknown] |= affected | {pivot}
 
-    free = [unknown for unknown in range(sites * states) if unknown % states and unknown not in solved]
+    free = [unknown for unknown in _unknowns(sites, sizes) if unknown not in solved]
     laws = np.zeros((len(free), sites * states), np.int64)
     for law, unknown in zip(laws, free, strict=True):
         values = {unknown: 1} | {user: solved[user].get(unknown, 0) for user in users[unknown]}
@@ -98,12 +112,12 @@ class ParityEquations:
         return unknown not in self._pivots
 
 
-def conserved_parities(pieces: list[Piece], sites: int, states: int) -> np.ndarray:
+def conserved_parities(pieces: list[Piece], sites: int, sizes: int | np.ndarray) -> np.ndarray:
     """A basis of bits[law, site, state] whose sum modulo 2 no hop changes."""
-    system = ParityEquations()
+    system, states = ParityEquations(), int(np.max(sizes))
     for equation, _ in hop_equations(pieces, states):
         system.add(sum(1 << unknown for unknown in equation))
-    free = [unknown for unknown in range(sites * states) if unknown % states and system.is_free(unknown)]
+    free = [unknown for unknown in _unknowns(sites, sizes) if system.is_free(unknown)]
     laws = np.zeros((len(free), sites * states), np.int64)
     for law, unknown in zip(laws, free, strict=True):
         law[sites_in(system.solution(1 << unknown))] = 1

@@ -91,7 +91,7 @@ class SiteGraph:
         for colours in (np.zeros(self.sites, int), self.distances[0] % 2, self._greedy_colours()):
             if states ** (count := int(colours.max()) + 1) <= _MOST_ORDERED_LAYERS or count == 1:
                 layers.append(np.array(list(itertools.product(range(states), repeat=count)))[:, colours])
-        return np.unique(np.concatenate(layers), axis=0).astype(np.int8)
+        return np.unique(np.concatenate(layers) % self.space.sizes, axis=0).astype(np.int8)
 
     def _greedy_colours(self) -> np.ndarray:
         """Unlike for neighbours. Taking the most constrained site first finds a lattice's sublattices."""

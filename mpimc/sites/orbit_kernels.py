@@ -8,7 +8,7 @@ from mpimc.particles.bits import U64, popcount
 
 @inlined
 def _reordering_sign(state: np.ndarray, targets: np.ndarray, placed: np.ndarray) -> int:
-    """-1 for each pair of fermions that cross. Orbital i moves to targets[i]; other sites have -1 there."""
+    """-1 for each pair of fermions that cross. An orbital's bit i moves to targets[i]; other bits have -1."""
     crossings = 0
     for word in range(len(placed)):
         placed[word] = 0

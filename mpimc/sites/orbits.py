@@ -12,6 +12,7 @@ import numpy as np
 
 from mpimc.sites.orbit_kernels import fold_by_sites, fold_by_tables, move, reordering_signs
 from mpimc.sites.symmetry import Sector
+from mpimc.sites.terms.pieces import sites_in
 from mpimc.states.space import SiteSpace
 
 _MOST_TABLE_BYTES = 2**26  # beyond it the search site by site is faster
@@ -20,8 +21,10 @@ _MOST_TABLE_BYTES = 2**26  # beyond it the search site by site is faster
 class Orbits:
     def __init__(self, sector: Sector, space: SiteSpace) -> None:
         self.sector, self.space = sector, space
-        is_orbital = [sector.fermions >> site & 1 for site in range(space.sites)]
-        self._orbitals = np.where(is_orbital, sector.sites[: None if sector.fermions else 0], -1)
+        orbitals, bits = sites_in(sector.fermions), space.site_bits
+        self._orbitals = np.full((sector.order if orbitals else 0, space.bits), -1, np.int16)  # [g, bit]
+        if orbitals:
+            self._orbitals[:, np.multiply(orbitals, bits)] = sector.sites[:, orbitals] * bits
         state_bytes = 4 if space.bits <= 32 else 8
         by_tables = (
             sector.order > 1 and space.words == 1 and state_bytes**2 * 256 * sector.order <= _MOST_TABLE_BYTES

@@ -88,13 +88,15 @@ class Sector:
         images[..., self.sites[element]] = self.states[element][digits]
         return images
 
-    def name(self, starts: np.ndarray | None) -> str:
-        """In words, the space that these symmetries leave of what some starts reach."""
+    def name(self, starts: np.ndarray | None, count: int | None = None) -> str:
+        """In words, the space that these symmetries leave of a count, or of what some starts reach."""
         parts = [
             f"{title} = {_written(self.characters[element])}"
             for title, element in zip(self.titles, self.generators, strict=True)
         ]
-        if starts is not None:
+        if count is not None:
+            parts.insert(0, f"count = {count}")
+        elif starts is not None:
             parts.insert(
                 0, "what the start reaches" if len(starts) == 1 else f"what the {len(starts)} starts reach"
             )
@@ -106,11 +108,11 @@ class Sector:
         return [part[g] for g in self.generators for part in (self.sites, self.states, angles)]
 
 
-def sector_of(symmetries: Any, sites: int, site_states: int, fermions: int = 0) -> Sector:
+def sector_of(symmetries: Any, sites: int, sizes: int | np.ndarray, fermions: int = 0) -> Sector:
     """Refuses symmetries that do not fit the sites, and eigenvalues that no vector can have together."""
-    given = _listed(symmetries)
+    given, site_states = _listed(symmetries), int(np.max(sizes))
     titles = tuple(symmetry._title(number) for number, symmetry in enumerate(given))
-    steps = [_as_step(*named, sites, site_states, fermions) for named in zip(titles, given, strict=True)]
+    steps = [_as_step(*named, np.full(sites, sizes), fermions) for named in zip(titles, given, strict=True)]
     turns = [_turns(symmetry) for symmetry in given]
     full_turn = math.lcm(*(turn.denominator for turn in turns))
     # An element is one permutation: of the sites, and after them of the site states.
@@ -153,12 +155,19 @@ def _listed(symmetries: Any) -> list[Symmetry]:
     return given
 
 
-def _as_step(title: str, symmetry: Symmetry, sites: int, site_states: int, fermions: int) -> np.ndarray:
-    parts = []
+def _as_step(title: str, symmetry: Symmetry, sizes: np.ndarray, fermions: int) -> np.ndarray:
+    parts, sites, site_states = [], len(sizes), sizes.max()
     for name, given, count in (("sites", symmetry.sites, sites), ("states", symmetry.states, site_states)):
         if given is not None and len(given) != count:
             raise InputError(f"{title} permutes {len(given)} {name}, but there are {count}")
         parts.append(np.arange(count) if given is None else np.array(given))
+    if len(unlike := np.flatnonzero(sizes[parts[0]] != sizes)):
+        raise InputError(
+            f"{title} moves site {unlike[0]} to site {parts[0][unlike[0]]}, which has another size"
+        )
+    for size in np.unique(sizes):
+        if parts[1][:size].max() >= size:
+            raise InputError(f"{title} turns a state of the sites of {size} states into one that they lack")
     if fermions and parts[1][0] != 0:
         raise InputError(f"{title} exchanges particles and holes; for fermions only sites may move")
     if any((fermions >> site ^ fermions >> target) & 1 for site, target in enumerate(parts[0].tolist())):

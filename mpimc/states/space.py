@@ -3,8 +3,9 @@
 Inside the engine a state is a row of uint64 words, least significant first.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,12 @@ def bits_for(site_states: int) -> int:
 class SiteSpace(StateSpace):
     """Site x is the digit at bit x × site_bits. A user sees an int8 array, so a site has 2 to 128 states."""
 
-    def __init__(self, sites: int, site_states: int, functions: Mapping[str, Any]) -> None:
-        self.sites, self.site_states, self.site_bits = sites, site_states, bits_for(site_states)
+    def __init__(self, sites: int, site_states: int | Sequence[int], functions: Mapping[str, Any]) -> None:
         self.sizes = np.full(sites, site_states)  # each site's own; `site_states` is the largest
-        super().__init__(site_states**sites, sites * self.site_bits, functions)
+        self.sites, self.site_states = sites, int(self.sizes.max())
+        self.site_bits = bits_for(self.site_states)
+        self.is_mixed = bool(self.sizes.min() < self.site_states)
+        super().__init__(math.prod(self.sizes.tolist()), sites * self.site_bits, functions)
 
     def from_user(self, states: np.ndarray) -> np.ndarray:
         return self.pack(states)

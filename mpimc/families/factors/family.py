@@ -55,7 +55,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
     def _choices(self) -> list[np.ndarray]:
         """Arrays that change with the start, the sector or the expectation values. None is an empty list."""
         measured = [
-            np.asarray(array) for tables in self.operator._expectations.values() for array in tables.arrays
+            array for tables in self.operator._expectations.values() for array in tables.telling_arrays()
         ]
         return [
             *([] if self.starts is None else [self.starts]),

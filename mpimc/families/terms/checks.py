@@ -35,11 +35,13 @@ def kind(tables: TermTables, transposed: TermTables, states: np.ndarray, which: 
     return f"real and {'' if tables.symmetric else 'not '}symmetric"
 
 
-def conserved(count: int, has_start: bool) -> str:
+def conserved(count: int, has_start: bool, total: int | None) -> str:
     if not count:
         return "the terms conserve no sum over sites"
     sums = "one sum" if count == 1 else f"{count} sums"
     consequence = "which the start fixes" if has_start else "so a run needs a start"
+    if total is not None:
+        consequence = f"and the space is every state with the count {total}"
     return f"the terms conserve {sums} over sites, {consequence}"
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from mpimc.deterministic import compact
 from mpimc.deterministic.listed import reachable
 from mpimc.deterministic.sector_basis import SectorBasis, multiply_by_blocks, numbered
+from mpimc.families.terms.fillings import Shares
 from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import VectorSpace
+from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.tables import TermTables
 
@@ -23,15 +25,13 @@ _MOST_STORED_ENTRIES = 2**21  # of a SciPy matrix, which lets the solver balance
 
 def term_space(
     folded: FoldedSum,
-    starts: np.ndarray | None,
-    known_size: int | None,
+    representatives: np.ndarray,
     budget: Budget,
     expectations: Mapping[str, TermTables],
     shown: Callable[[np.ndarray], np.ndarray],
 ) -> VectorSpace:
-    """Over the states that the starts reach, or else all. Columns are kept as far as memory is ample."""
-    budget.allow_for(dtype=folded.dtype)
-    basis = SectorBasis(folded.orbits, _representatives(folded, starts, known_size, budget))
+    """Columns are kept as far as memory is ample."""
+    basis = SectorBasis(folded.orbits, representatives)
     hermitian, dimension = folded.symmetric, len(basis.states)
     spare, kept = budget.free - budget.needed(dimension, _INDEX_BYTES * folded.space.words), []
     for block in basis.blocks(folded, half=hermitian):
@@ -63,19 +63,26 @@ def term_space(
     )
 
 
-def _representatives(
-    folded: FoldedSum, starts: np.ndarray | None, known_size: int | None, budget: Budget
+def reached_representatives(
+    folded: FoldedSum, starts: np.ndarray, known_size: int | None, budget: Budget
 ) -> np.ndarray:
-    space, orbits, order = folded.space, folded.orbits, folded.orbits.sector.order
-    if starts is not None:
-        columns = TermColumns(folded, orbits.fold(starts)[0], "magnitude")
-        states = reachable(columns, known_size and known_size // order, budget).states
-        return states[orbits.fold(states)[1] != 0]
-    budget.require(space.dimension // order, _INDEX_BYTES)
-    budget.spend(_LISTING_WORK * space.dimension)
-    found = []
-    for first in range(0, space.dimension, _STATES_AT_ONCE):
-        states = numbered(space, np.arange(first, min(first + _STATES_AT_ONCE, space.dimension)))
+    orbits = folded.orbits
+    columns = TermColumns(folded, orbits.fold(starts)[0], "magnitude")
+    states = reachable(columns, known_size and known_size // orbits.sector.order, budget).states
+    return states[orbits.fold(states)[1] != 0]
+
+
+def all_representatives(orbits: Orbits, count: int | None, budget: Budget) -> np.ndarray:
+    """Of the states with that count, or of the whole space."""
+    space = orbits.space
+    shares = None if count is None else Shares(count, space.sizes - 1)
+    size = space.dimension if shares is None else shares.size
+    budget.require(size // orbits.sector.order, _INDEX_BYTES * space.words)
+    budget.spend(_LISTING_WORK * size)
+    found, step = [], _STATES_AT_ONCE // space.words
+    for first in range(0, size, step):
+        numbers = np.arange(first, min(first + step, size))
+        states = numbered(space, numbers) if shares is None else space.pack(shares.numbered(numbers))
         least, amplitudes = orbits.fold(states)
         found.append(states[(least == states).all(axis=1) & (amplitudes != 0)])
     return np.concatenate(found)

@@ -7,7 +7,8 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.terms import checks
-from mpimc.families.terms.exact import term_space
+from mpimc.families.terms.exact import all_representatives, reached_representatives, term_space
+from mpimc.families.terms.fillings import MOST_PARTS
 from mpimc.families.terms.hops import can_walk
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.operator import TermOperator
@@ -43,7 +44,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         super().__init__(operator)
         self.which, self.dtype = operator.which, operator._tables.dtype
         self._sign = -1.0 if self.which == "lowest" else 1.0
-        self.sector_name = operator._sector.name(operator._starts)
+        self.sector_name = operator._sector.name(operator._given_starts, operator.count)
         self.has_symmetries = operator._sector.order > 1
         self._folded = FoldedSum(operator._tables, operator._orbits, commuting=True)
 
@@ -52,28 +53,28 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return self.operator._tables.symmetric
 
     def fingerprint(self) -> str:
-        starts = self.operator._starts
-        arrays = [*map(np.asarray, self.operator._tables.arrays), *([] if starts is None else [starts])]
-        arrays += [
-            np.asarray(array) for tables in self.operator._expectations.values() for array in tables.arrays
-        ]
-        return digest(arrays + self.operator._sector.telling_arrays(), f"{self.which} {self.operator.sites}")
+        operator = self.operator
+        space = [] if operator._given_starts is None else [operator._given_starts]
+        space += [operator._space.sizes] * operator._space.is_mixed
+        arrays = [*operator._tables.telling_arrays(), *space]
+        arrays += [array for tables in operator._expectations.values() for array in tables.telling_arrays()]
+        label = f"{self.which} {operator.sites}" + ("" if operator.count is None else f" {operator.count}")
+        return digest(arrays + operator._sector.telling_arrays(), label)
 
     def start_digits(self) -> np.ndarray:
         """The user's start, or else uniform and random states."""
         operator = self.operator
         if operator._starts is not None:
             return operator._starts
-        uniform = np.repeat(np.arange(operator.site_states)[:, None], operator.sites, axis=1)
-        random = np.random.default_rng(0).integers(
-            operator.site_states, size=(_RANDOM_STARTS, operator.sites)
-        )
-        return np.unique(np.vstack([uniform, random]), axis=0).astype(np.int8)
+        space = operator._space
+        uniform = np.repeat(np.arange(space.site_states)[:, None], space.sites, axis=1)
+        random = np.random.default_rng(0).integers(space.site_states, size=(_RANDOM_STARTS, space.sites))
+        return np.unique(np.vstack([uniform, random]) % space.sizes, axis=0).astype(np.int8)
 
     @functools.cached_property
     def _parities(self) -> np.ndarray:
         return conserved_parities(
-            self.operator._tables.pieces, self.operator.sites, self.operator.site_states
+            self.operator._tables.pieces, self.operator.sites, self.operator._space.sizes
         )
 
     @functools.cached_property
@@ -90,15 +91,15 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return None, operator._tables
         if operator._starts is not None and any(piece.string for piece in pieces):
             known = self._parities[~self._parity_varies]
-            pieces = shortened_strings(pieces, known, totals(known, operator._starts)[0] % 2)
-        signs = curing_signs(pieces, operator.sites, operator.site_states, self._sign)
+            pieces = shortened_strings(pieces, known, totals(known, operator._starts)[0] % 2, operator._space)
+        signs = curing_signs(pieces, operator.sites, operator._space.site_states, self._sign)
         if signs is None or (operator._sector.order > 1 and not self._walks_in_sector(pieces)):
             return None, operator._tables
         return signs, TermTables([rotated(piece, signs) for piece in pieces], operator._space)
 
     def _walks_in_sector(self, pieces: list[Piece]) -> bool:
         """Otherwise the sparse jump folds the user's own basis onto the sector."""
-        return can_walk(pieces, self.operator.site_states) and not self.operator._fermions
+        return can_walk(pieces, self.operator._space.site_states) and not self.operator._fermions
 
     @property
     def signs(self) -> np.ndarray | None:
@@ -129,7 +130,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def _walk(self) -> TimeWalk | None:
         operator, pieces = self.operator, self.rotated.pieces
         sector = operator._sector if operator._sector.order > 1 else None
-        if self.signs is None or not can_walk(pieces, operator.site_states):
+        if self.signs is None or not can_walk(pieces, operator._space.site_states):
             return None
         starts = operator._starts
         problem = Problem(
@@ -141,7 +142,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             sector=sector,
             inside=self._reach,
             starts=None if starts is None else operator._space.pack(starts),
-            mobile=starts is not None and is_mobile(pieces, operator.site_states),
+            mobile=starts is not None and (operator.count is not None or is_mobile(pieces, operator._space)),
             parities=self._parities[self._parity_varies] if self._parity_varies.any() else None,
         )
         return TimeWalk(problem)
@@ -171,11 +172,16 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return vectors_near(operator._tables, operator._orbits, operator._space.pack(self.start_digits()))
 
     def _require_start(self) -> None:
+        if self.operator.count is not None and self.operator._count_starts is None:
+            raise InputError(
+                f"the states with that count may fall into over {MOST_PARTS} parts that no"
+                " hop joins, and a walk could miss the best; use `exact`, or a start in place of the count"
+            )
         if self.operator._starts is None and (count := len(self.operator._conserved)):
             sums = "a sum" if count == 1 else f"{count} sums"
             raise InputError(
                 f"the terms conserve {sums} over sites, such as Sᶻ or a number of particles, which a walk"
-                " cannot change; give a start (--start), with a state for each site, to say which you want"
+                " cannot change; give a start (--start), with a state for each site, or a count (--count)"
             )
 
     def tune(self, settings: Settings, tuning: TermTuning | None, team: Team) -> TermTuning:
@@ -226,13 +232,19 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         operator = self.operator
-        starts = None if operator._starts is None else operator._space.pack(operator._starts)
-        return term_space(self._folded, starts, self.sector_size, budget, operator._expectations, self.shown)
+        budget.allow_for(dtype=self._folded.dtype)
+        if operator.count is None and operator._starts is not None:
+            states = reached_representatives(
+                self._folded, operator._space.pack(operator._starts), self.sector_size, budget
+            )
+        else:
+            states = all_representatives(operator._orbits, operator.count, budget)
+        return term_space(self._folded, states, budget, operator._expectations, self.shown)
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
         tables, starts = self.operator._tables, self.operator._space.pack(self.start_digits())
         states, whole = reach(starts, lambda states: (batch.rows for batch in tables.columns(states)), most)
-        if self.operator._starts is None:
+        if self.operator._starts is None or self.operator.count is not None:
             return states[:most], f"{min(most, len(states))} of the states"
         scope = f"all {len(states)}" if whole and len(states) <= most else f"{most} of the"
         return (
@@ -250,7 +262,8 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def checks(self, states: np.ndarray) -> Iterator[Check]:
         operator = self.operator
         adjoints = merged(
-            (adjoint(piece, operator.site_states) for piece in operator._tables.pieces), operator.site_states
+            (adjoint(piece, operator._space.site_states) for piece in operator._tables.pieces),
+            operator._space,
         )
         yield (
             "kind",
@@ -258,7 +271,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         )
         if operator._sector.generators:
             yield "sector", self._describe_sector
-        yield "conserved", lambda: checks.conserved(len(operator._conserved), operator._starts is not None)
+        yield (
+            "conserved",
+            lambda: checks.conserved(len(operator._conserved), operator._starts is not None, operator.count),
+        )
         if (walk := self._walk) is not None:
             yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
         elif self.dtype is float:

@@ -14,7 +14,7 @@ def mirror_of(tables: TermTables, sector: Sector, laws: np.ndarray) -> Orbits:
     space, relabellings = tables.space, sector.states[list(sector.generators)]
     is_reversible = (np.take_along_axis(relabellings, relabellings, axis=1) == sector.states[0]).all()
     if is_reversible and (sites := _reversing_permutation(tables, sector, laws)):
-        group = sector_of(Symmetry(sites=sites), space.sites, space.site_states, sector.fermions)
+        group = sector_of(Symmetry(sites=sites), space.sites, space.sizes, sector.fermions)
         if group.order == 2 and commutes(tables, mirror := Orbits(group, space), 1):
             return mirror
     raise InputError(
@@ -28,7 +28,10 @@ def _reversing_permutation(tables: TermTables, sector: Sector, laws: np.ndarray)
     import igraph
 
     sites = tables.space.sites
-    kinds: list[tuple] = [("site", laws[:, site].tobytes()) for site in range(sites)]
+    kinds: list[tuple] = [
+        ("site", tables.space.sizes[site], sector.fermions >> site & 1, laws[:, site].tobytes())
+        for site in range(sites)
+    ]
     edges = []
     for piece in tables.pieces:
         edges += [(site, len(kinds)) for site in dict(piece.change) or piece.support]

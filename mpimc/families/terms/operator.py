@@ -1,7 +1,7 @@
 """A Hamiltonian or a Markov generator, given as a sum of terms that each act on a few sites."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,16 +9,21 @@ import numpy as np
 
 from mpimc import parsing
 from mpimc.errors import InputError
+from mpimc.families.terms import fillings
 from mpimc.interface.operator import WHICH, Operator
-from mpimc.sites.conservation import conserved_sums
+from mpimc.sites.conservation import conserved_sums, conserves
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Symmetry, sector_of
-from mpimc.sites.terms.algebra import MOST_SITE_STATES
+from mpimc.sites.terms import foreign
 from mpimc.sites.terms.commutation import require_symmetries
 from mpimc.sites.terms.expectations import expectation_tables
-from mpimc.sites.terms.reading import fermion_sites, listed, pieces_of
+from mpimc.sites.terms.kinds import checked_sizes, orbitals
+from mpimc.sites.terms.listing import listed
+from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
-from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
+from mpimc.states.space import SiteSpace
+
+_SCATTERED_STARTS = 64  # that stand for a count, where no few reach all its states
 
 
 @dataclass(kw_only=True, eq=False)
@@ -26,12 +31,16 @@ class TermOperator(Operator):
     """A sum of local terms. mpimc derives the columns, signs, guide and test functions from them.
 
     sites:        how many there are. They count from 0.
-    site_states:  how many states each site has. They count from 0.
-    terms:        a list of (sites, matrix), or a sum made with mpimc.site_operator, or a list of both.
+    site_states:  how many states each site has, 2 by default, or a list with a size for each site.
+    terms:        a list of (sites, matrix), or a sum made with mpimc.site_operator, or an operator of
+                  OpenFermion, Qiskit or NetKet. Lists may hold all of these, numbers, and other lists.
                   matrix[new, old] is in np.kron order: its first site is the most significant.
+    fermions:     the sites that are orbitals, or True for all of two states. By default they are those on
+                  which c or c+ acts and, beside them, those of two states that only n names.
     which:        the eigenvalues to find: "lowest", "highest" (as for a generator) or largest in "magnitude".
     start:        a state for each site, or several such lists. Only the states that they reach take part.
                   Without it the whole space does.
+    count:        the space is then every state whose site states add up to it, whatever a start reaches.
     symmetries:   mpimc.Symmetry objects, which pick a sector.
     expectations: terms by name. Each sum's expectation value is found for each eigenpair.
 
@@ -48,11 +57,13 @@ class TermOperator(Operator):
     array([-7.727407, -7.464102])
     """
 
-    sites: int
+    sites: int = None  # type: ignore[assignment]  # a list of sizes, or another package's operator, tells
     terms: Any = field(repr=False)
-    site_states: int = 2
+    site_states: Any = None
+    fermions: bool | Sequence[int] | None = None
     which: str = "lowest"
     start: Any = None
+    count: int | None = None
     symmetries: Sequence[Symmetry] = ()
     expectations: Mapping[str, Any] | None = field(default=None, repr=False)
     _space: SiteSpace = field(init=False, repr=False)
@@ -61,34 +72,78 @@ class TermOperator(Operator):
         super().__post_init__()
         if self.guide is not None:
             raise InputError("a TermOperator takes no guide: its pilot fits one to the terms")
-        self.site_states = parsing.parse("site_states", parsing.count(2, MOST_SITE_STATES), self.site_states)
-        self.sites = parsing.parse(
-            "sites", parsing.count(1, 64 * MAX_WORDS // bits_for(self.site_states)), self.sites
-        )
+        self._take_implied_keywords()
+        self.sites, self.site_states = checked_sizes(self.sites, self.site_states)
         self.which = parsing.parse("which", parsing.choice(WHICH), self.which)
-        self._space = SiteSpace(self.sites, self.site_states, vars(self))
-        self._starts = None if self.start is None else self._checked_starts()
+        space = self._space = SiteSpace(self.sites, self.site_states, vars(self))
+        if self.count is not None:
+            self.count = parsing.parse("count", parsing.count(0, int((space.sizes - 1).sum())), self.count)
+        self._given_starts = None if self.start is None else self._checked_starts()
 
-        self.terms = listed(self.terms)
+        self.terms = listed(self.terms, space.sizes.tolist())
         if not self.terms:
             raise InputError("terms is empty, so every eigenvalue is 0")
-        self._fermions = fermion_sites(self.terms)
-        self._sector = sector_of(self.symmetries, self.sites, self.site_states, self._fermions)
-        self._tables = TermTables(
-            pieces_of(self.terms, self.sites, self.site_states, self._fermions), self._space
-        )
-        self._expectations = expectation_tables(self.expectations, self._space, self._fermions)
-        self._orbits = Orbits(self._sector, self._space)
+        self.fermions = list(self.fermions) if isinstance(self.fermions, Iterator) else self.fermions
+        self._fermions = orbitals(self.fermions, self.terms, space)
+        self._sector = sector_of(self.symmetries, self.sites, space.sizes, self._fermions)
+        self._tables = TermTables.of_written(pieces_of(self.terms, space, self._fermions), space)
+        self._expectations = expectation_tables(self.expectations, space, self._fermions)
+        self._orbits = Orbits(self._sector, space)
+        if self.count is not None:
+            self._require_count(self.count)
         if self._sector.generators:
             require_symmetries(self._tables, self._orbits, self._starts, self._conserved)
+
+    def _take_implied_keywords(self) -> None:
+        implied = foreign.implied_by(self.terms)
+        if self.site_states is None and implied.site_states is None:
+            raise InputError("bosons need a cut-off, as in mpimc.TermOperator(terms=bosons, site_states=4)")
+        if self.sites is None and not np.iterable(self.site_states):
+            self.sites = implied.sites
+        self.site_states = implied.site_states if self.site_states is None else self.site_states
+        self.fermions = implied.fermions if self.fermions is None else self.fermions
+        if self.count is None and self.start is None:
+            self.count = foreign.implied_count(self.terms)
 
     @functools.cached_property
     def _conserved(self) -> np.ndarray:
         """values[law, site, state], whose sum over the sites no hop changes."""
-        return conserved_sums(self._tables.pieces, self.sites, self.site_states)
+        return conserved_sums(self._tables.pieces, self.sites, self._space.sizes)
+
+    @functools.cached_property
+    def _count_starts(self) -> np.ndarray | None:
+        """Starts that reach every state with the count, if a few do."""
+        return None if self.count is None else fillings.starts_with_count(self._tables, self.count)
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray | None:
+        """[start, site], or None for the whole space."""
+        if self.count is None:
+            return self._given_starts
+        found = self._count_starts
+        if found is None:
+            found = fillings.scattered(self._space, self.count, _SCATTERED_STARTS)
+        return np.unique(
+            found if self._given_starts is None else np.vstack([found, self._given_starts]), axis=0
+        )
+
+    def _require_count(self, count: int) -> None:
+        space, sector = self._space, self._sector
+        if not conserves(self._tables.pieces, np.tile(np.arange(space.site_states), (self.sites, 1))):
+            raise InputError("the terms do not conserve the sum of the site states, so count picks no sector")
+        if self._given_starts is not None and len(
+            other := {*self._given_starts.sum(axis=1).tolist()} - {count}
+        ):
+            raise InputError(f"the start's site states add up to {min(other)}, but count is {count}")
+        for title, element in zip(sector.titles, sector.generators, strict=True):
+            images = sector.moved(element, fillings.scattered(space, count, _SCATTERED_STARTS))
+            if (images.sum(axis=1) != count).any():
+                raise InputError(f"{title} changes the count, so they pick no sector together")
 
     def _checked_starts(self) -> np.ndarray:
-        wanted = f"start must give each of the {self.sites} sites a state from 0 to {self.site_states - 1}"
+        space = self._space
+        highest = "its size less 1" if space.is_mixed else space.site_states - 1
+        wanted = f"start must give each of the {self.sites} sites a state from 0 to {highest}"
         try:
             digits = np.atleast_2d(self.start)
         except ValueError:
@@ -97,6 +152,8 @@ class TermOperator(Operator):
             raise InputError(f"{wanted}, as a list of numbers or several such lists")
         if digits.shape[1] != self.sites:
             raise InputError(f"{wanted}, but it has {digits.shape[1]} entries")
-        if len(wrong := digits[~np.isin(digits, np.arange(self.site_states))]):
-            raise InputError(f"{wanted}, not {wrong[0]}")
+        if len(
+            wrong := np.argwhere(~np.isin(digits, np.arange(space.site_states)) | (digits >= space.sizes))
+        ):
+            raise InputError(f"{wanted}, not {digits[*wrong[0]]} at site {wrong[0, 1]}")
         return np.unique(digits.astype(np.int8), axis=0)

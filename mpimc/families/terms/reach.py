@@ -2,15 +2,17 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from mpimc import csgraph
 from mpimc.sites.conservation import totals
-from mpimc.sites.terms.pieces import Piece, table_over
+from mpimc.sites.terms.pieces import Piece, by_change, sites_in, table_over, within_sizes, without_residue
 from mpimc.states.space import SiteSpace
 
 _Hops = tuple[tuple[tuple[int, ...], bytes], ...]  # (shifts, from which states of the changed sites)
+_SURROUNDINGS = 64  # random states of the other sites, in which a hop of several pieces is tried
 
 
 class Reach:
@@ -28,33 +30,57 @@ class Reach:
         return np.any([(values == known).all(axis=1) for known in self._known], axis=0)
 
 
-def is_mobile(pieces: list[Piece], states: int) -> bool:
-    """Whether every hop is a free flip or a free exchange, so that only conserved sums can trap a walk.
+def is_mobile(pieces: list[Piece], space: SiteSpace) -> bool:
+    """Whether every hop is a free flip or a free exchange, so that only conserved sums can trap a walk."""
+    return all(is_free for _, is_free in free_moves(pieces, space))
+
+
+def free_moves(pieces: list[Piece], space: SiteSpace) -> Iterator[tuple[tuple[int, ...], bool]]:
+    """(sites that some hop changes, whether those hops are a flip or an exchange that no other site blocks).
 
     A flip joins all the states of its site, and an exchange all those of its two sites that have one sum.
     """
-    by_sites: dict[tuple[int, ...], list] = defaultdict(list)
-    for piece in pieces:
-        changed = tuple(site for site, _ in piece.change)
+    by_sites: dict[tuple[int, ...], list[list[Piece]]] = defaultdict(list)
+    for move in by_change(piece for piece in pieces if piece.change):
+        by_sites[tuple(site for site, _ in move[0].change)].append(move)
+    for changed, moves in by_sites.items():
         if len(changed) > 2:
-            return False
-        if changed:
-            support = tuple(sorted({*piece.support, *changed}))
-            others = tuple(axis for axis, site in enumerate(support) if site not in changed)
-            always = table_over(piece, support, states).all(axis=others)
-            by_sites[changed].append((tuple(shift for _, shift in piece.change), always.tobytes()))
-    return all(_joins_all(tuple(hops), states) for hops in by_sites.values())
+            yield changed, False
+            continue
+        shifts = (tuple(shift for _, shift in move[0].change) for move in moves)
+        hops = tuple(
+            zip(shifts, (_always_hops(move, changed, space).tobytes() for move in moves), strict=True)
+        )
+        yield changed, _joins_all(hops, tuple(space.sizes[list(changed)].tolist()), space.site_states)
+
+
+def _always_hops(move: list[Piece], changed: tuple[int, ...], space: SiteSpace) -> np.ndarray | np.bool_:
+    """For each state of the changed sites. It is certain of one piece, and tried on a sample for several."""
+    if len(move) > 1:
+        random = np.random.default_rng(0).integers(space.sizes, size=(_SURROUNDINGS, space.sites))
+        surroundings = np.vstack([random, 0 * space.sizes, space.sizes - 1])
+    parts = []
+    for piece in move:
+        support = tuple(sorted({*piece.support, *changed}))
+        table = within_sizes(table_over(piece, support, space.site_states), support, space)
+        others = [site for site in support if site not in changed]
+        table = np.moveaxis(table, [support.index(site) for site in others], range(len(others)))
+        if len(move) == 1:
+            return table.all(axis=tuple(range(len(others))))
+        string = [site for site in sites_in(piece.string) if site not in support]
+        signs = (-1.0) ** surroundings[:, string].sum(axis=1)
+        parts.append(table[tuple(surroundings[:, others].T)] * signs.reshape(-1, *[1] * len(changed)))
+    return without_residue(np.sum(parts, axis=0), np.abs(parts).sum(axis=0)).all(axis=0)
 
 
 @functools.lru_cache(256)
-def _joins_all(hops: _Hops, states: int) -> bool:
+def _joins_all(hops: _Hops, shape: tuple[int, ...], states: int) -> bool:
     from scipy import sparse
 
-    shape = (states,) * len(hops[0][0])
     links = []
     for shifts, always in hops:
         old = np.argwhere(np.frombuffer(always, bool).reshape(shape))
-        links.append([np.ravel_multi_index(tuple(ends.T), shape, "wrap") for ends in (old, old + shifts)])
+        links.append([np.ravel_multi_index(tuple(ends.T), shape) for ends in (old, (old + shifts) % states)])
     ends = np.hstack(links)
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (np.prod(shape),) * 2)
     parts = csgraph.connected_components(graph, connection="strong")[1]

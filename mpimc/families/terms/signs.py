@@ -4,9 +4,12 @@ import numpy as np
 
 from mpimc.sites.conservation import ParityEquations, hop_equations
 from mpimc.sites.terms.pieces import Piece, mask_of, merged, sites_in, table_over
+from mpimc.states.space import SiteSpace
 
 
-def shortened_strings(pieces: list[Piece], parities: np.ndarray, values: np.ndarray) -> list[Piece]:
+def shortened_strings(
+    pieces: list[Piece], parities: np.ndarray, values: np.ndarray, space: SiteSpace
+) -> list[Piece]:
     """The same operator on the states where each of the conserved parities[law, site, state] has its value.
 
     The fermion that closes a ring passes all the others, whose number is known.
@@ -14,6 +17,7 @@ def shortened_strings(pieces: list[Piece], parities: np.ndarray, values: np.ndar
     laws = [
         (mask_of(np.flatnonzero(law[:, 1]).tolist()), value)
         for law, value in zip(parities, values, strict=True)
+        if not law[space.sizes > 2].any()
     ]
 
     def shortened(piece: Piece) -> Piece:
@@ -23,7 +27,7 @@ def shortened_strings(pieces: list[Piece], parities: np.ndarray, values: np.ndar
                 piece = piece._replace(string=piece.string ^ mask, table=piece.table * (-1) ** value)
         return piece
 
-    return merged(map(shortened, pieces), 2) if laws and any(piece.string for piece in pieces) else pieces
+    return merged(map(shortened, pieces), space) if laws and any(piece.string for piece in pieces) else pieces
 
 
 def curing_signs(pieces: list[Piece], sites: int, states: int, wanted: float) -> np.ndarray | None:

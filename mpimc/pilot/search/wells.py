@@ -95,12 +95,12 @@ def wells_beside(
 
 def _probes(walk: Walk, sample: np.ndarray) -> list[_Probe]:
     chain, space = walk.chain, walk.chain.graph.space
-    shuffled = walk.random.integers(space.site_states, size=(_RANDOM_STARTS, space.sites))
+    shuffled = walk.random.integers(space.site_states, size=(_RANDOM_STARTS, space.sites)) % space.sizes
     # A change of a site or two leads to the neighbouring values of whatever is conserved.
     altered = space.for_user(walk.random.choice(sample, BLOCK))
     for rows in (np.arange(BLOCK), np.arange(BLOCK // 2, BLOCK), np.arange(3 * BLOCK // 4, BLOCK)):
         sites, steps = walk.random.integers((0, 1), (space.sites, space.site_states), (len(rows), 2)).T
-        altered[rows, sites] = (altered[rows, sites] + steps) % space.site_states
+        altered[rows, sites] = (altered[rows, sites] + steps) % space.sizes[sites]
     one_a_part = np.unique(chain.parts_of(space.pack(altered)), return_index=True)[1][: 2**MOST_PARITIES]
     altered = altered[np.union1d(one_a_part, np.arange(_ALTERED_STARTS))]
     guesses = space.pack(np.concatenate([_ordered_starts(walk), shuffled, altered]))

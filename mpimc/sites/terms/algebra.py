@@ -1,5 +1,6 @@
 """The short way to write terms: operators on one site, and their sums and products."""
 
+import functools
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,7 @@ from mpimc.errors import InputError
 
 MOST_SITE_STATES = 128  # a user's function sees a site as an int8
 _TWO_STATES_ONLY = ("x", "y", "z", "c", "c+")
+_ADJOINT_NAMES = {"c": "c+", "c+": "c", "b": "b+", "b+": "b", "s+": "s-", "s-": "s+"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,10 @@ class SiteMatrix:
     name: str
     matrix: np.ndarray
     anticommutes: bool = False  # with every other such matrix on another site
+
+    @functools.cached_property
+    def adjoint(self) -> "SiteMatrix":
+        return SiteMatrix(_ADJOINT_NAMES.get(self.name, self.name), self.matrix.conj().T, self.anticommutes)
 
 
 class Product(NamedTuple):
@@ -33,7 +39,7 @@ class Product(NamedTuple):
 
 
 class TermSum:
-    """A sum of products of site operators. It takes +, - and *, with its like and with numbers."""
+    """A sum of products of site operators. It takes +, - and *, with its like and with numbers, and @."""
 
     __array_ufunc__ = None  # so that a NumPy number on the left defers to this class
 
@@ -51,7 +57,7 @@ class TermSum:
         return " + ".join([*map(str, itertools.islice(self, 6)), *["..."] * (len(self) > 6)]) or "0"
 
     def __add__(self, other: Any) -> "TermSum":
-        if (added := _as_sum(other)) is None:
+        if (added := as_sum(other)) is None:
             return NotImplemented
         # The result shares this list while nobody else has extended it, so sum() takes linear time.
         total = TermSum()
@@ -61,36 +67,64 @@ class TermSum:
         return total
 
     def __mul__(self, other: Any) -> "TermSum":
-        if (right := _as_sum(other)) is None:
+        if (right := as_sum(other)) is None:
             return NotImplemented
         return TermSum(
             Product(a.coefficient * b.coefficient, a.factors + b.factors) for a in self for b in right
         )
+
+    def __matmul__(self, other: "TermSum") -> "TermSum":
+        return self * other if isinstance(other, TermSum) else NotImplemented
 
     def __pow__(self, power: int) -> "TermSum":
         if not isinstance(power, numbers.Integral) or power < 0:
             return NotImplemented
         return self * self ** (power - 1) if power else TermSum([Product(1, ())])
 
+    def __pos__(self) -> "TermSum":
+        return self
+
     def __neg__(self) -> "TermSum":
         return self * -1
 
     def __sub__(self, other: Any) -> "TermSum":
-        return self + -other
+        return NotImplemented if (taken := as_sum(other)) is None else self + -taken
 
     def __rsub__(self, other: Any) -> "TermSum":
         return -self + other
 
-    def __truediv__(self, number: complex) -> "TermSum":
-        return self * (1 / number)
+    def __truediv__(self, other: complex) -> "TermSum":
+        return NotImplemented if (number := as_number(other)) is None else self * (1 / number)
 
     __radd__, __rmul__ = __add__, __mul__  # the left operand is then a number, which commutes
 
+    def dag(self) -> "TermSum":
+        """The adjoint, so that `hop + hop.dag()` is Hermitian."""
+        return TermSum(
+            Product(coefficient.conjugate(), tuple((site, each.adjoint) for site, each in reversed(factors)))
+            for coefficient, factors in self
+        )
 
-def _as_sum(value: Any) -> TermSum | None:
-    if isinstance(value, numbers.Complex):
-        return TermSum([Product(value, ())] if value != 0 else [])  # type: ignore[arg-type]
-    return value if isinstance(value, TermSum) else None
+
+def as_number(value: Any) -> complex | None:
+    """In double precision, since a NumPy type would wrap around or round. None if it is not one number."""
+    if isinstance(value, np.ndarray | np.generic) and value.shape == () and value.dtype.kind in "biufc":
+        value = value.item()
+    if not isinstance(value, numbers.Number):
+        return None
+    try:
+        number = complex(value)  # type: ignore[call-overload]
+    except OverflowError:
+        raise InputError("a coefficient is too large for double precision") from None
+    return number if number.imag else number.real
+
+
+def as_sum(value: Any) -> TermSum | None:
+    if isinstance(value, TermSum):
+        return value
+    if (number := as_number(value)) is None:
+        return None
+    return TermSum([Product(number, ())] if number else [])
 
 
 def site_operator(matrix: Any, site_states: int = 2) -> Callable[[int], TermSum]:
@@ -109,8 +143,9 @@ def site_operator(matrix: Any, site_states: int = 2) -> Callable[[int], TermSum]
     -1 * z(0) * z(1) + -0.5 * x(0)
     """
     if isinstance(matrix, str):
-        states = parsing.parse("site_states", parsing.count(2, MOST_SITE_STATES), site_states)
-        factor = SiteMatrix(matrix, _named_matrix(matrix, states), matrix in ("c", "c+"))
+        factor = named_factor(
+            matrix, parsing.parse("site_states", parsing.count(2, MOST_SITE_STATES), site_states)
+        )
     else:
         factor = SiteMatrix("matrix", numeric_matrix(matrix, "a site operator"))
 
@@ -135,6 +170,11 @@ def numeric_matrix(given: Any, owner: str) -> np.ndarray:
     if not np.isfinite(matrix).all():
         raise InputError(f"{owner} has the element {matrix[~np.isfinite(matrix)][0]}")
     return matrix.astype(complex if matrix.dtype.kind == "c" else float)
+
+
+@functools.cache
+def named_factor(name: str, states: int = 2) -> SiteMatrix:
+    return SiteMatrix(name, _named_matrix(name, states), name in ("c", "c+"))
 
 
 def _named_matrix(name: str, states: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimc.compiled import inlined, kernel
 from mpimc.particles.bits import U64, popcount
+from mpimc.sites.terms.pieces import ROUNDING
 
 
 class Arrays(NamedTuple):
@@ -55,18 +56,29 @@ def _look_up(terms: Arrays, piece: int, words: np.ndarray, index: np.ndarray, fo
 def _move_elements(
     terms: Arrays, words: np.ndarray, count: int, index: np.ndarray, elements: np.ndarray
 ) -> None:
-    """elements[move, n] for the first `count` states words[:, n]. Its last row is scratch."""
-    for move in range(len(elements) - 1):
-        total, first = elements[move], terms.piece_starts[move]
-        for piece in range(first, terms.piece_starts[move + 1]):
+    """elements[move, n] for the first `count` states words[:, n]. Its last two rows are scratch.
+
+    A hop whose pieces cancel is exactly 0, or their rounding would lead to states that it cannot reach.
+    """
+    magnitudes = elements[len(elements) - 2]
+    for move in range(len(elements) - 2):
+        total, first, end = elements[move], terms.piece_starts[move], terms.piece_starts[move + 1]
+        may_cancel = move > 0 and end - first > 1
+        for n in range(count if may_cancel else 0):
+            magnitudes[n] = 0
+        for piece in range(first, end):
             found = elements[move if piece == first else len(elements) - 1, :count]
             _look_up(terms, piece, words, index, found)
             for place in range(terms.string_starts[piece], terms.string_starts[piece + 1]):
                 word, mask = words[terms.string_words[place]], terms.string_masks[place]
                 for n in range(count):
                     found[n] = -found[n] if popcount(word[n] & mask) & 1 else found[n]
+            for n in range(count if may_cancel else 0):
+                magnitudes[n] += abs(found[n].real) + abs(found[n].imag)
             for n in range(count if piece > first else 0):
                 total[n] += found[n]
+        for n in range(count if may_cancel else 0):
+            total[n] *= abs(total[n].real) + abs(total[n].imag) > ROUNDING * magnitudes[n].real
 
 
 @inlined
@@ -97,7 +109,7 @@ def list_columns(
 
     A tile of states is innermost, so that the loops vectorise. `elements` must begin as zeros.
     """
-    moves, tile = len(elements) - 1, elements.shape[1]
+    moves, tile = len(elements) - 2, elements.shape[1]
     end, flat_rows = U64(0), rows.flat
     for first in range(0, len(states), tile):
         if end >= enough:

@@ -87,6 +87,7 @@ def _state_count(tables: TermTables) -> int:
 def _telling_states(tables: TermTables) -> np.ndarray:
     random, space = np.random.default_rng(0), tables.space
     digits = random.integers(space.site_states, size=(2 * _state_count(tables), space.sites), dtype=np.int8)
+    digits = (digits % space.sizes).astype(np.int8)
     rare = [piece for piece in tables.pieces if np.count_nonzero(piece.table) < _RARE * piece.table.size]
     for number in random.permutation(len(rare)):
         row, piece = number % (len(digits) // 2), rare[number]
@@ -98,7 +99,8 @@ def _scattered(tables: TermTables, starts: np.ndarray, laws: np.ndarray) -> np.n
     """Random states with the starts' conserved sums: sites that count alike are shuffled, and then hop."""
     random = np.random.default_rng(0)
     digits = starts[random.integers(len(starts), size=_state_count(tables))]
-    kinds = np.unique(laws.transpose(1, 0, 2).reshape(laws.shape[1], -1), axis=0, return_inverse=True)[1]
+    traits = np.column_stack([tables.space.sizes, laws.transpose(1, 0, 2).reshape(laws.shape[1], -1)])
+    kinds = np.unique(traits, axis=0, return_inverse=True)[1].reshape(-1)
     for kind in np.unique(kinds):
         digits[:, kinds == kind] = random.permuted(digits[:, kinds == kind], axis=1)
     states = tables.space.pack(digits)

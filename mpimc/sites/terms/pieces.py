@@ -5,14 +5,18 @@ A piece adds a shift to each site of its change, modulo the number of site state
     H[new, old] = table[old states of its support] × (-1)^(sites of its string that are in state 1).
 
 The string lets a Pauli string or a fermion's hop cross any number of sites with a small table.
+
+Where sites differ in size, shifts and tables are those of the largest, and a table is 0 beyond a site's own.
 """
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from mpimc.states.space import SiteSpace
 
 Change = tuple[tuple[int, int], ...]  # (site, shift), by site
 
@@ -39,17 +43,20 @@ def mask_of(sites: Iterable[int]) -> int:
     return sum(1 << site for site in sites)
 
 
-def merged(pieces: Iterable[Piece], states: int) -> list[Piece]:
+def by_change(pieces: Iterable[Piece]) -> list[list[Piece]]:
+    """The pieces of each move, with the diagonal first."""
+    moves: dict[Change, list[Piece]] = defaultdict(list)
+    for piece in pieces:
+        moves[piece.change].append(piece)
+    return [moves[change] for change in sorted(moves)]
+
+
+def merged(pieces: Iterable[Piece], space: SiteSpace) -> list[Piece]:
     """The same operator, with pieces that make the same change added up wherever their table stays small.
 
     The diagonal comes first, and pieces with the same change are adjacent.
     """
-    by_change: dict[Change, list[Piece]] = defaultdict(list)
-    for piece in pieces:
-        by_change[piece.change].append(piece)
-    sums = (
-        _added(group, states) for change in sorted(by_change) for group in _groups(by_change[change], states)
-    )
+    sums = (added(group, space) for move in by_change(pieces) for group in _groups(move, space.site_states))
     return [piece for piece in sums if piece is not None]
 
 
@@ -93,21 +100,39 @@ def table_over(piece: Piece, support: tuple[int, ...], states: int) -> np.ndarra
 
 @functools.lru_cache(4096)
 def _spreading(own: tuple[bool, ...], signed: tuple[bool, ...], states: int) -> tuple[tuple, np.ndarray]:
-    axes = [np.array([1.0, -1.0]) if sign else np.ones(states) for sign in signed]
+    axes = [np.resize([1.0, -1.0], states) if sign else np.ones(states) for sign in signed]
     return tuple(states if mine else 1 for mine in own), functools.reduce(
         np.multiply.outer, axes, np.ones(())
     )
 
 
-def _added(pieces: list[Piece], states: int) -> Piece | None:
+def within_sizes(table: np.ndarray, support: tuple[int, ...], space: SiteSpace) -> np.ndarray:
+    """A view of the entries of the states that its sites have."""
+    index: Any = *(slice(space.sizes[site]) for site in support), ...
+    return table[index]
+
+
+def without_residue(total: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    """A sum, with 0 where it is only the rounding of what was added, whose sizes add up to `magnitudes`."""
+    return np.where(abs(total) > ROUNDING * magnitudes, total, 0)
+
+
+def added(pieces: list[Piece], space: SiteSpace) -> Piece | None:
+    """Those of one change in one table, or None if they cancel."""
     first = pieces[0]
-    if len(pieces) == 1 and not first.string & mask_of(first.support):
+    if len(pieces) == 1 and not space.is_mixed and not first.string & mask_of(first.support):
         return first if np.count_nonzero(first.table) else None
     reach = _reach(pieces)
     support = tuple(sites_in(reach))
-    tables = [table_over(piece, support, states) for piece in pieces]
-    total = sum(tables)
-    table = np.where(abs(total) > ROUNDING * np.abs(tables).sum(axis=0), total, 0)
+    total: Any = 0
+    magnitudes: Any = 0
+    for piece in pieces:
+        part = table_over(piece, support, space.site_states)
+        total, magnitudes = total + part, magnitudes + abs(part)
+    table = np.zeros_like(total)
+    within_sizes(table, support, space)[...] = within_sizes(
+        without_residue(total, magnitudes), support, space
+    )
     return Piece(first.change, support, first.string & ~reach, table) if np.count_nonzero(table) else None
 
 
@@ -125,14 +150,6 @@ def adjoint(piece: Piece, states: int) -> Piece:
 @functools.cache
 def _shifted_back(shift: int, states: int) -> np.ndarray:
     return (np.arange(states) - shift) % states
-
-
-def is_hermitian(pieces: list[Piece], states: int) -> bool:
-    """Never true of an operator that is not."""
-    if not all(np.isreal(piece.table).all() for piece in pieces if not piece.change):
-        return False
-    hops = [piece for piece in pieces if piece.change]
-    return not merged(hops + [adjoint(hop._replace(table=-hop.table), states) for hop in hops], states)
 
 
 def transitions(piece: Piece, states: int) -> Iterator[tuple[tuple[int, ...], int]]:

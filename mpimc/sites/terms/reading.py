@@ -3,15 +3,16 @@
 import cmath
 import functools
 import itertools
-import numbers
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.sites.terms.algebra import Product, SiteMatrix, TermSum, numeric_matrix
-from mpimc.sites.terms.pieces import LARGEST_MERGED, ROUNDING, Piece, mask_of, merged
+from mpimc.sites.terms.algebra import Product, SiteMatrix, as_number, numeric_matrix
+from mpimc.sites.terms.pieces import LARGEST_MERGED, ROUNDING, Piece, mask_of, merged, without_residue
+from mpimc.states.space import SiteSpace
 
 LARGEST_MATRIX = 2**12  # rows of one term
 LARGEST_TABLE = 2**22  # numbers that one product of site operators may take
@@ -35,26 +36,9 @@ class _Local(NamedTuple):
         )
 
 
-def listed(terms: Any, owner: str = "terms") -> list[Any]:
-    """A list of (sites, matrix) and of Products, which can be read more than once."""
-    if not isinstance(terms, Iterable) or isinstance(terms, str | bytes | Mapping | np.ndarray):
-        raise InputError(
-            f"{owner} must be a list of (sites, matrix) or a sum of products, not a {type(terms).__name__}"
-        )
-    return [term for entry in terms for term in (entry if isinstance(entry, TermSum) else [entry])]
-
-
-def fermion_sites(terms: list[Any]) -> int:
-    """A bit for each site on which some factor anticommutes."""
-    products = (term for term in terms if isinstance(term, Product))
-    return mask_of(
-        {site for each in products for site, f in each.factors if f.anticommutes and 0 <= site < 2**16}
-    )
-
-
-def pieces_of(terms: list[Any], sites: int, states: int, fermions: int, owner: str = "term") -> list[Piece]:
-    """Merged, and real unless some element is not."""
-    splitter = _Splitter(sites, states, fermions)
+def pieces_of(terms: list[Any], space: SiteSpace, fermions: int, owner: str = "term") -> list[Piece]:
+    """Merged. `terms` is a flat list, and `fermions` has a bit for each orbital."""
+    splitter = _Splitter(space, fermions)
     pieces: list[Piece] = []
     for number, term in enumerate(terms):
         try:
@@ -63,7 +47,7 @@ def pieces_of(terms: list[Any], sites: int, states: int, fermions: int, owner: s
             raise InputError(f"{owner} {number}{_shown(term)}{problem}") from None
     with np.errstate(over="raise"):
         try:
-            return [_real_if_close(piece) for piece in merged(pieces, states)]
+            return [_real_if_close(piece) for piece in merged(pieces, space)]
         except FloatingPointError:
             raise InputError(f"the {owner}s overflow when they are added; scale them down") from None
 
@@ -88,8 +72,9 @@ def _real_if_close(piece: Piece) -> Piece:
 class _Splitter:
     """Its errors lack a subject. Terms that differ only in where they act are split once."""
 
-    def __init__(self, sites: int, states: int, fermions: int) -> None:
-        self._sites, self._states, self._fermions = sites, states, fermions
+    def __init__(self, space: SiteSpace, fermions: int) -> None:
+        self._sites, self._states, self._fermions = space.sites, space.site_states, fermions
+        self._sizes: list[int] = space.sizes.tolist()
         self._known: dict[Any, list[_Local]] = {}
 
     def _require_sites(self, sites: Iterable[Any]) -> None:
@@ -99,6 +84,20 @@ class _Splitter:
                     f" has the site {site!r}; sites are whole numbers from 0 to {self._sites - 1}"
                 )
 
+    def _require_kinds(self, term: Product) -> None:
+        for site, factor in term.factors:
+            if len(factor.matrix) != self._sizes[site]:
+                raise InputError(
+                    f" has {factor.name} for sites of {len(factor.matrix)} states, not {self._sizes[site]}"
+                    f" as site {site} has"
+                )
+        unpaired: set[int] = set()  # a pair on one site, such as c+ c, is the same on any kind of site
+        for site, factor in term.factors:
+            unpaired ^= {site} if factor.anticommutes else set()
+        for site in unpaired:
+            if not self._fermions >> site & 1:
+                raise InputError(f" takes site {site} for a fermion's orbital; list it in `fermions`")
+
     def matrix(self, term: Any) -> Iterator[Piece]:
         if not isinstance(term, tuple | list) or len(term) != 2:
             raise InputError(" must be a pair (sites, matrix), or be made of site operators")
@@ -106,18 +105,19 @@ class _Splitter:
         self._require_sites(sites)
         if len(set(sites)) < len(sites):
             raise InputError(" names a site twice")
-        rows = self._states ** len(sites)
+        sizes = tuple(self._sizes[site] for site in sites)
+        rows = math.prod(sizes)
         if rows > LARGEST_MATRIX:
             raise InputError(
                 f" is too large: a matrix has at most {LARGEST_MATRIX} rows; use mpimc.site_operator"
             )
-        matrix = numeric_matrix([[term[1]]] if isinstance(term[1], numbers.Number) else term[1], "")
+        matrix = numeric_matrix(term[1] if (number := as_number(term[1])) is None else [[number]], "")
         if len(matrix) != rows:
             raise InputError(f" needs a {rows} × {rows} matrix, not one of {len(matrix)} × {len(matrix)}")
         order = tuple(sorted(range(len(sites)), key=sites.__getitem__))
-        key = order, matrix.dtype.kind, matrix.tobytes()
+        key = order, sizes, matrix.dtype.kind, matrix.tobytes()
         if key not in self._known:
-            self._known[key] = _split_matrix(matrix, order, self._states)
+            self._known[key] = _split_matrix(matrix, order, sizes, self._states)
         return (local.placed(sorted(map(int, sites)), 0, 1) for local in self._known[key])
 
     def product(self, term: Product) -> Iterator[Piece]:
@@ -127,8 +127,10 @@ class _Splitter:
         self._require_sites(sites[:1] + sites[-1:])
         ranks = {site: rank for rank, site in enumerate(sites)}
         factors = tuple([(ranks[site], factor) for site, factor in term.factors])
-        key = factors, tuple([self._fermions >> site & 1 for site in sites])
+        fermionic = tuple([self._fermions >> site & 1 for site in sites])
+        key = factors, fermionic, tuple([self._sizes[site] for site in sites])
         if key not in self._known:
+            self._require_kinds(term)
             self._known[key] = _split_product(*key, self._states)
         string = 0  # Jordan and Wigner's: a fermion passes all those on lower sites
         for site, factor in term.factors:
@@ -139,16 +141,24 @@ class _Splitter:
         return (local.placed(sites, string, coefficient) for local in self._known[key])
 
 
-def _split_matrix(matrix: np.ndarray, order: tuple[int, ...], states: int) -> list[_Local]:
+def _split_matrix(
+    matrix: np.ndarray, order: tuple[int, ...], sizes: tuple[int, ...], states: int
+) -> list[_Local]:
     count = len(order)
     new, old = np.nonzero(matrix)
     values = matrix[new, old]
-    places = states ** (count - 1 - np.array(order, int))  # of each sorted site's digit in the given matrix
-    new, old = (index[:, None] // places % states for index in (new, old))
+    if states**count > LARGEST_TABLE:
+        raise InputError(_too_large(states))
+    places = np.array([math.prod(sizes[axis + 1 :]) for axis in order], int)  # of each sorted site's digit
+    new, old = (
+        index[:, None] // places % np.array([sizes[axis] for axis in order], int) for index in (new, old)
+    )
     sorted_places = states ** np.arange(count)[::-1]
     shifts = (new - old) % states
     _, firsts, kinds = np.unique(shifts @ sorted_places, return_index=True, return_inverse=True)
-    tables = np.zeros((len(firsts), len(matrix)), matrix.dtype)
+    if len(firsts) * states**count > LARGEST_MATRIX**2:
+        raise InputError(_too_large(states))
+    tables = np.zeros((len(firsts), states**count), matrix.dtype)
     tables[kinds, old @ sorted_places] = values
     changes = [
         tuple((rank, shift) for rank, shift in enumerate(row) if shift) for row in shifts[firsts].tolist()
@@ -159,29 +169,42 @@ def _split_matrix(matrix: np.ndarray, order: tuple[int, ...], states: int) -> li
     ]
 
 
+def _too_large(states: int) -> str:
+    if states == 2:
+        return " is too large: only Pauli matrices can act on so many sites at once"
+    return f" is too large: each of its sites, but those with a z alone, counts as one of {states} states"
+
+
 def _split_product(
-    factors: tuple[tuple[int, SiteMatrix], ...], fermionic: tuple[int, ...], states: int
+    factors: tuple[tuple[int, SiteMatrix], ...],
+    fermionic: tuple[int, ...],
+    sizes: tuple[int, ...],
+    states: int,
 ) -> list[_Local]:
-    matrices = [np.eye(states)] * len(fermionic)
+    matrices = [np.eye(size) for size in sizes]
     for rank, factor in factors:
-        if len(factor.matrix) != states:
-            raise InputError(f" has {factor.name} for sites of {len(factor.matrix)} states, not {states}")
-        matrices[rank] = matrices[rank] @ factor.matrix
+        so_far = matrices[rank]
+        matrices[rank] = without_residue(so_far @ factor.matrix, abs(so_far) @ abs(factor.matrix))
         for lower in range(rank if factor.anticommutes else 0):
             matrices[lower] = matrices[lower] @ _PARITY if fermionic[lower] else matrices[lower]
-    old = np.arange(states)
-    diagonals = [
-        [(shift, matrix[(old + shift) % states, old]) for shift in range(states)] for matrix in matrices
-    ]
     split, entries = [], 0
-    for choice in itertools.product(*([each for each in site if each[1].any()] for site in diagonals)):
-        string = [rank for rank, (_, values) in enumerate(choice) if states == 2 and values[0] == -values[1]]
-        support = [rank for rank, (_, v) in enumerate(choice) if rank not in string and (v != v[0]).any()]
+    for choice in itertools.product(*(_diagonals(matrix, states) for matrix in matrices)):
+        own = [values[:size] for (_, values), size in zip(choice, sizes, strict=True)]
+        string = [rank for rank, values in enumerate(own) if len(values) == 2 and values[0] == -values[1]]
+        support = [rank for rank, v in enumerate(own) if rank not in string and (v != v[0]).any()]
         entries += max(states ** len(support), LARGEST_TABLE // LARGEST_MERGED)
         if entries > LARGEST_TABLE:
-            raise InputError(" is too large: only Pauli matrices can act on so many sites at once")
+            raise InputError(_too_large(states))
         axes = [values if rank in support else values[0] for rank, (_, values) in enumerate(choice)]
         change = tuple((rank, shift) for rank, (shift, _) in enumerate(choice) if shift)
         table = np.asarray(functools.reduce(np.multiply.outer, axes, np.ones(())))
         split.append(_Local(change, tuple(support), tuple(string), table if table.imag.any() else table.real))
     return split
+
+
+def _diagonals(matrix: np.ndarray, states: int) -> list[tuple[int, np.ndarray]]:
+    """(shift, its element for each old state), where the matrix has any."""
+    padded, old = np.zeros((states, states), matrix.dtype), np.arange(states)
+    padded[: len(matrix), : len(matrix)] = matrix
+    diagonals = ((shift, padded[(old + shift) % states, old]) for shift in range(states))
+    return [(shift, values) for shift, values in diagonals if values.any()]

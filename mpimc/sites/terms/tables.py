@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from mpimc.sites.terms.cancellation import is_hermitian, reduced
 from mpimc.sites.terms.column_kernel import Arrays, list_columns
-from mpimc.sites.terms.pieces import Change, Piece, is_hermitian, mask_of
+from mpimc.sites.terms.pieces import Change, Piece, mask_of, sites_in
 from mpimc.states.columns import BATCH_ENTRIES, Columns
 from mpimc.states.space import SiteSpace
 
@@ -23,11 +24,23 @@ class TermTables:
         self.dtype: type = complex if any(piece.table.dtype.kind == "c" for piece in pieces) else float
         self.changes: list[Change] = list(dict.fromkeys([(), *(piece.change for piece in pieces)]))
         self.max_entries = len(self.changes)
+        self._written = pieces
+
+    @classmethod
+    def of_written(cls, pieces: list[Piece], space: SiteSpace) -> Self:
+        """Without what cancels between them."""
+        tables = cls(reduced(pieces, space), space)
+        tables._written = pieces
+        return tables
+
+    def telling_arrays(self) -> list[np.ndarray]:
+        """For a fingerprint. They are those of the terms as written, whatever is then found to cancel."""
+        return [*map(np.asarray, TermTables(self._written, self.space).arrays)]
 
     @functools.cached_property
     def symmetric(self) -> bool:
         """Whether it equals its conjugate transpose."""
-        return is_hermitian(self.pieces, self.space.site_states)
+        return is_hermitian(self.pieces, self.space)
 
     @functools.cached_property
     def arrays(self) -> Arrays:
@@ -39,7 +52,10 @@ class TermTables:
         strings = np.zeros((len(pieces), space.words), np.uint64)
         for number, piece in enumerate(pieces):
             if piece.string:
-                strings[number] = np.frombuffer(piece.string.to_bytes(8 * space.words, "little"), "<u8")
+                bits = piece.string
+                if space.site_bits > 1:
+                    bits = mask_of(site * space.site_bits for site in sites_in(bits))
+                strings[number] = np.frombuffer(bits.to_bytes(8 * space.words, "little"), "<u8")
         owners, string_words = np.nonzero(strings)
         flips = [mask_of(dict(change)) for change in self.changes] if space.bits == space.sites <= 64 else []
         return Arrays(
@@ -63,7 +79,7 @@ class TermTables:
         states, moves, words = np.ascontiguousarray(states), self.max_entries, self.space.words
         tile = int(np.clip(16 * BATCH_ENTRIES // moves, 1, _TILE))
         scratch = np.empty((words, tile), np.uint64), np.empty(tile, np.uint64)
-        elements: np.ndarray = np.zeros((moves + 1, tile), self.dtype)
+        elements: np.ndarray = np.zeros((moves + 2, tile), self.dtype)
         capacity = BATCH_ENTRIES + tile * moves + 1
         ends, rows = np.empty(BATCH_ENTRIES, np.int64), np.empty((capacity, words), np.uint64)
         values: np.ndarray = np.empty(capacity, self.dtype)

@@ -280,7 +280,5 @@ def test_check_says_what_was_derived(terms, said):
     ],
 )
 def test_only_free_flips_and_exchanges_count_as_mobile(terms, states, mobile):
-    assert (
-        is_mobile(mpimc.TermOperator(sites=4, site_states=states, terms=terms)._tables.pieces, states)
-        == mobile
-    )
+    operator = mpimc.TermOperator(sites=4, site_states=states, terms=terms)
+    assert is_mobile(operator._tables.pieces, operator._space) == mobile
