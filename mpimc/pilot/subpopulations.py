@@ -93,15 +93,13 @@ def step_of(propagator: Propagator) -> Step:
         moves = propagator.transitions(states, stream)
         sizes = abs(moves.factors)
         totals = np.bincount(moves.parents, sizes, len(states))
-        # The earliest of exponential clocks, whose rates are the sizes.
-        with np.errstate(divide="ignore"):
-            clocks = -np.log(stream.uniforms(Purpose.SAMPLE, 0, len(sizes))) / sizes
-            logs = np.log(totals) + moves.log_scale
-        order = np.lexsort((clocks, moves.parents))
-        parents, firsts = np.unique(moves.parents[order], return_index=True)
+        # Arrivals come in their parents' order, so each living parent has a unit of the running sum.
+        running, living = np.cumsum(sizes / np.where(totals > 0, totals, 1)[moves.parents]), totals > 0
+        places = np.arange(living.sum()) + stream.uniforms(Purpose.SAMPLE, first, len(states))[living]
         arrivals = states.copy()
-        arrivals[parents] = moves.arrivals[order[firsts]]
-        return arrivals, logs
+        arrivals[living] = moves.arrivals[np.searchsorted(running[:-1], places)]
+        with np.errstate(divide="ignore"):
+            return arrivals, np.log(totals) + moves.log_scale
 
     return step
 

@@ -79,12 +79,14 @@ def test_the_negative_of_a_spread_out_eigenvalue():
 
 def test_the_search_resumes_from_each_stage_with_the_same_bits(tmp_path):
     operator, _ = symmetric_bits(20, -0.1 * np.arange(21.0), -1.0, which="lowest")
-    path, whole = tmp_path / "run.h5", solved(operator, 1, 500, 10)
-    result, stage = solved(operator, 1, 500, 10, output=path, progress=stop_at("pilot", 1)), 1
-    while result.status == "stopped":
-        stage += 1
+    path, reports = tmp_path / "run.h5", []
+    whole = solved(operator, 1, 500, 10, progress=reports.append)
+    stages = sorted({now.iteration for now in reports if now.stage == "pilot"})
+    result = solved(operator, 1, 500, 10, output=path, progress=stop_at("pilot", stages[0]))
+    for stage in stages[1:]:
+        assert result.status == "stopped"
         result = mpimc.resume(path, operator, progress=stop_at("pilot", stage))
-    assert stage > 8 and bits(result) == bits(whole)
+    assert result.status == "stopped" and bits(mpimc.resume(path, operator)) == bits(whole)
 
 
 def communities(size=15_000, count=3):
@@ -118,7 +120,8 @@ def test_a_drift_is_balanced_before_it_is_sampled():
 
 def test_an_extinction_that_is_never_seen_is_not_impossible():
     result = solved(mpimc.model("operator", file=CASES / "extinction.py"), 1)
-    assert abs(result.eigenvalues[0] + 2.43324e-8) < 4 * result.errors[0]
+    assert result.reliable[0] and abs(result.eigenvalues[0] + 2.43324e-8) < 4 * result.errors[0]
+    assert result.errors[0] < 1e-3, "the chain's other rates are about 1"
 
 
 def test_a_helix_whose_choices_pay_a_turn_later_is_flagged():

@@ -19,16 +19,16 @@ from mpimc.pilot.columns.bases import RANGES, Modes, Sample, plain_basis, rich_b
 from mpimc.pilot.columns.guide import first_guide, refitted
 from mpimc.pilot.columns.rates import tracked_rates
 from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
-from mpimc.pilot.columns.wells import bits_of, held
+from mpimc.pilot.columns.wells import bits_of, held, pieces
+from mpimc.pilot.subpopulations import comb
 from mpimc.pilot.user_guide import refit_user_guide, user_guide
-from mpimc.pilot.walk import walk
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
 
 _GUIDE_ROUNDS = 5  # the guide has settled by then
-_MOST_ITERATIONS, _SHORTEST_STAGE, _LONGEST_STAGE = 4096, 16, 512
+_MOST_ITERATIONS, _SHORTEST_STAGE, _LONGEST_STAGE = 4096, 32, 512
 _FEWEST_WALKERS, _SAMPLE, _GUIDE_SAMPLE = 2048, 16_384, 4096
-_JUMPS = 12  # from each state that is fitted to
+_SNAPSHOTS, _JUMPS = 4, 12  # of a walk's second half that are fitted to, and jumps from each of their states
 _RELAXATIONS = 4  # how many the walk must have lasted for its sample to be typical
 _TRACE = (
     1e-3  # the share of the start in wells that the walk may have lost, so that one can grow if it belongs
@@ -42,9 +42,9 @@ class FunctionSearch:
     """One stage. It walks on with one positive vector, and fits the guide or else the test functions."""
 
     def __init__(self, family: Family, settings: Settings, tuning: SearchedTuning) -> None:
-        assert tuning.start_states is not None and tuning.islands and tuning.core_levels
+        assert tuning.start_states is not None and tuning.wells and tuning.core_levels
         self.space, self.wanted, self.particles = family.space, settings.eigenpairs, settings.particles or 0
-        self._start, self._islands, self._levels = tuning.start_states, tuning.islands, tuning.core_levels
+        self._start, self._wells, self._levels = tuning.start_states, tuning.wells, tuning.core_levels
         if self.space.functions["guide"] is not None and tuning.guide is None:
             tuning = replace(tuning, guide=user_guide(self.space, 1.0, self._start).form)
         self._tuning, self._propagator = tuning, family.propagator(tuning)
@@ -56,12 +56,16 @@ class FunctionSearch:
         length = max(_SHORTEST_STAGE, min(missing + missing // 4, tuning.iterations, _LONGEST_STAGE))
         # Higher modes are faint and crowded, so it takes a large sample to tell them apart.
         count = _SAMPLE if self.wanted > 3 else min(max(self.particles // 8, _FEWEST_WALKERS), _SAMPLE)
-        states = walk(self.space, self._propagator, self._start, count, length, self._stream)
+        start = self._start[comb(np.ones(len(self._start)), count, 0.5)]
+        ends = [piece.walkers for piece in pieces(self._propagator, start, length, count, self._stream)]
+        states = np.concatenate(
+            ends[::-1][: max(len(ends) // 2, _SNAPSHOTS) : -(-len(ends) // (2 * _SNAPSHOTS))]
+        )
         tuning = replace(
             tuning,
             iterations=tuning.iterations + length,
             particle_steps=tuning.particle_steps + count * length + len(states),
-            start_states=states[-count:].copy(),
+            start_states=ends[-1],
         )
         if tuning.rounds < _GUIDE_ROUNDS:
             return self._with_better_guide(tuning, states)
@@ -100,7 +104,7 @@ class FunctionSearch:
             as_slow = len(plain_modes.rates) >= k and (plain_modes.rates[:k] <= limits).all()
             if as_slow and sample.noise(plain, plain_modes) <= _AS_QUIET * sample.noise(basis, modes):
                 basis, modes = plain, plain_modes
-        starts = [tuning.start_states, self._islands.states[:, 0]]
+        starts = [tuning.start_states, self._wells.states[:, 0]]
         weights = [
             basis(part).T @ modes.right[:, :k] * share / len(part)
             for part, share in zip(starts, (1, _TRACE), strict=True)
@@ -144,16 +148,16 @@ class FunctionSearch:
             yield Doubt(int(level), cause, "`tests` that do, or more particles")
 
     def _lost_wells(self, sample: Sample, rates: np.ndarray, added: np.ndarray) -> Iterator[Doubt]:
-        """An island that grows fast enough to hold a level, but is not in the walk or on `added` states."""
-        islands = self._islands
-        if islands.signed:
+        """A well that grows fast enough to hold a level, but is not in the walk or on `added` states."""
+        wells = self._wells
+        if wells.signed:
             return
         bits = bits_of(sample.states, self.space.bits)
-        directions = islands.centres - bits.mean(axis=0)
+        directions = wells.centres - bits.mean(axis=0)
         beyond = (bits - bits.mean(axis=0)) @ directions.T >= (directions**2).sum(axis=1) / 2
         apart = beyond.mean(axis=0) < _TRACE
-        apart &= held(added, islands.states) < _SEEN
-        best = (islands.log_growths + 2 * islands.errors)[apart].max(initial=-np.inf)
+        apart &= held(added, wells.states) < _SEEN
+        best = (wells.log_growths + 2 * wells.errors)[apart].max(initial=-np.inf)
         for level in np.flatnonzero(best > np.log(sample.growth) - rates[: self.wanted] + 1e-9)[:1]:
             cause = "the pilot found another well that may hold it, and could not keep particles in both"
             yield Doubt(int(level), cause, "more particles")

@@ -12,6 +12,7 @@ from mpimc.interface.tuning import Doubt
 from mpimc.pilot.columns.core import Core
 from mpimc.pilot.columns.rates import rates_of, tracked_rates
 from mpimc.pilot.columns.tuning import SearchedTuning
+from mpimc.pilot.subpopulations import comb
 from mpimc.pilot.user_guide import user_guide
 from mpimc.states.space import StateSpace
 
@@ -61,24 +62,24 @@ def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> n
     return tracked_rates(np.maximum.accumulate(rates_of(sizes)), wanted, complete=len(core) <= len(sizes))
 
 
-def overlaps(tests: np.ndarray, seeds: np.ndarray) -> float:
+def overlaps(tests: np.ndarray, vectors: np.ndarray) -> float:
     """The cosine of the widest angle between two spaces, given by their columns."""
-    return float(np.linalg.svd(np.linalg.qr(tests)[0].T @ np.linalg.qr(seeds)[0], compute_uv=False).min())
+    return float(np.linalg.svd(np.linalg.qr(tests)[0].T @ np.linalg.qr(vectors)[0], compute_uv=False).min())
 
 
 def tested_on_core(
     core: Core, tuning: SearchedTuning, right: Pairs, left: Pairs, wanted: int, closed: bool = False
 ) -> SearchedTuning:
     rates = rates_on(core, tuning, right, wanted)
-    tests, seeds = (real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
+    tests, vectors = (real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
     space, guide = core.source.space, None
     if space.functions["guide"] is not None and not closed:
-        guide = _fitted_guide(space, core.states, tests[:, 0], seeds[:, 0])
+        guide = _fitted_guide(space, core.states, tests[:, 0], vectors[:, 0])
     if closed:
         tests = _compact(tests)
     if guide is None and (closed or core.source.symmetric):
-        tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), seeds))
-    return ready(tuning, CoreForm(core.states, tests, closed), seeds, rates, guide)
+        tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), vectors))
+    return ready(tuning, CoreForm(core.states, tests, closed), vectors, rates, guide)
 
 
 def _compact(tests: np.ndarray) -> np.ndarray:
@@ -90,27 +91,27 @@ def _compact(tests: np.ndarray) -> np.ndarray:
     return (tests * (np.finfo(np.float16).max / 2 / abs(tests).max(axis=0))).astype(np.float16)
 
 
-def _largest_event(core: Core, tuning: SearchedTuning, tests: np.ndarray, seeds: np.ndarray) -> float:
+def _largest_event(core: Core, tuning: SearchedTuning, tests: np.ndarray, vectors: np.ndarray) -> float:
     """With AᵀU tabled, all noise is the tests' residual, and that is known on every state."""
     now = np.pad(tests, ((0, len(core.fringe)), (0, 0)))
     images = (core.block if len(core.fringe) else core.square.T) @ tests - tuning.shift / tuning.unit * now
     step = np.linalg.lstsq(now, images)[0]
-    typical = abs(tests * seeds).sum(axis=0) / abs(seeds).sum(axis=0) * abs(np.linalg.eigvals(step)).max()
+    typical = abs(tests * vectors).sum(axis=0) / abs(vectors).sum(axis=0) * abs(np.linalg.eigvals(step)).max()
     return float(min((abs(images - now @ step).max(axis=0) / np.maximum(typical, 1e-300)).max(), 1))
 
 
 def ready(
     tuning: SearchedTuning,
     form: CoreForm,
-    seeds: np.ndarray,
+    vectors: np.ndarray,
     rates: np.ndarray,
     guide: Polynomial | None = None,
 ) -> SearchedTuning:
     doubts = list(tuning.doubts or [])
-    if overlaps(tests := form.values.astype(float), seeds) < _LEAST_OVERLAP:
+    if overlaps(tests := form.values.astype(float), vectors) < _LEAST_OVERLAP:
         cause = "the matrix is so far from normal that the left vectors lie where no particle goes"
         doubts.append(Doubt(0, cause, "a guide, or `mpimc exact`"))
-    seeds = seeds @ np.linalg.pinv(tests.T @ seeds)
+    vectors = vectors @ np.linalg.pinv(tests.T @ vectors)
     return replace(
         tuning,
         ready=True,
@@ -118,7 +119,7 @@ def ready(
         tests=form,
         rates=rates,
         trial_states=form.core,
-        trial_weights=seeds if guide is None else seeds * np.exp(guide(form.core)).T,
+        trial_weights=vectors if guide is None else vectors * np.exp(guide(form.core)).T,
         start_states=None,
         doubts=doubts or None,
     )
@@ -127,10 +128,7 @@ def ready(
 def _fitted_guide(space: StateSpace, states: np.ndarray, left: np.ndarray, right: np.ndarray) -> Polynomial:
     """The user's guide, at the strength that best fits the core's leading left eigenvector."""
     density = abs(left * right) + 1e-300
-    running = np.cumsum(density)
-    typical = states[
-        np.searchsorted(running[:-1], (np.arange(_TYPICAL_STATES) + 0.5) * running[-1] / _TYPICAL_STATES)
-    ]
+    typical = states[comb(density, _TYPICAL_STATES, 0.5)]
     logs = np.array([user_guide(space, 1.0, typical)(states)[0], np.log(abs(left) + 1e-300)])
     covariance = np.cov(logs, aweights=density, ddof=0)
     strength = covariance[0, 1] / covariance[0, 0] if covariance[0, 0] > 0 else 0.0

@@ -14,11 +14,13 @@ from mpimc.deterministic.krylov import DENSE_DIMENSION, Pairs
 from mpimc.errors import InputError
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.family import Family
+from mpimc.particles.lanes import LANES
 from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.pilot.columns import outcome, wells, whole
+from mpimc.pilot.columns import outcome, whole
 from mpimc.pilot.columns.core import Core
 from mpimc.pilot.columns.functions import FunctionSearch
-from mpimc.pilot.columns.tuning import CoreLevels, Islands, SearchedTuning, Task
+from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning, Task, Wells
+from mpimc.pilot.columns.wells import distinct, founders_of, held, most_visited, settle, steps_for, survey
 from mpimc.pilot.user_guide import user_guide
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
@@ -30,7 +32,7 @@ _SEARCH_ENTRIES, _FULL_EFFORT = (
     20_000,
 )  # what a stage of the search lists for each particle, up to so many
 _UNIT_STEP = 32  # bits: a matrix of ordinary size keeps the unit 1
-_SEEDING_ROUNDS, _GROWING_ROUNDS = 12, 4
+_STARTING_ROUNDS, _GROWING_ROUNDS = 12, 4
 _SETTLED = 0.05  # the share of newcomers at which choosing a core again no longer pays
 _RANKING, _STEERING = (1e-3, 30), (1e-5, 100)  # (tolerance, most steps): to rank states, and to test a run
 # The share of a leading well's walkers that a core must hold. Without the rows, each jump out of it is noise.
@@ -65,14 +67,14 @@ class Pilot:
                 self._core(tuning), tuning, self.wanted, self.exact, self.particles
             ),
             Task.SOLVE_STIFF: lambda: whole.solve_stiff(self._core(tuning), tuning, self.wanted, self.exact),
-            Task.SETTLE_ISLANDS: lambda: self._settle_islands(tuning),
-            Task.SEED_CORE: lambda: self._seed_core(tuning),
+            Task.SETTLE_WELLS: lambda: self._settle_wells(tuning),
+            Task.START_CORE: lambda: self._start_core(tuning),
             Task.GROW_CORE: lambda: self._grow_core(tuning),
             Task.SOLVE_CORE: lambda: self._solve_core(tuning),
         }
         after = replace(stages[Task(tuning.task)](), stage=tuning.stage + 1)
         if after.ready:
-            return replace(after, core=None, right=None, left=None, islands=None, core_levels=None)
+            return replace(after, core=None, right=None, left=None, wells=None, core_levels=None)
         return replace(after, rounds=tuning.rounds + 1 if after.task == tuning.task else 0)
 
     def _stream(self, tuning: SearchedTuning) -> Stream:
@@ -97,15 +99,13 @@ class Pilot:
         if is_whole and not is_paper:
             return replace(tuning, task=Task.SOLVE_WHOLE, core=states.copy())
 
-        found = wells.survey(columns, unit, self.search_entries // self._entries(near), self._stream(tuning))
-        core = Core(
-            columns, wells.distinct(np.r_[found.deep, states[:DENSE_DIMENSION]])[:DENSE_DIMENSION], unit
-        )
+        found = survey(columns, unit, self.search_entries // self._entries(near), self._stream(tuning))
+        core = Core(columns, distinct(np.r_[found.deep, states[:DENSE_DIMENSION]])[:DENSE_DIMENSION], unit)
         tuning = replace(tuning, far_end=found.far_end, particle_steps=found.listed)
         tuning = outcome.with_shift(tuning, columns, self._solved(core, tuning, _RANKING).values)
-        founders = wells.founders(found, start)
+        founders = founders_of(found, start)
         return replace(
-            tuning, ready=is_paper, task=Task.SETTLE_ISLANDS, core=core.states, start_states=founders
+            tuning, ready=is_paper, task=Task.SETTLE_WELLS, core=core.states, start_states=founders
         )
 
     def _entries(self, core: Core) -> int:
@@ -122,40 +122,40 @@ class Pilot:
     ) -> Pairs:
         return core.solve(self.count + spare, outcome.origin(tuning, self.columns), *precision, left=left)
 
-    def _settle_islands(self, tuning: SearchedTuning) -> SearchedTuning:
+    def _settle_wells(self, tuning: SearchedTuning) -> SearchedTuning:
         assert tuning.start_states is not None and tuning.core is not None
         space, founders = self.family.space, tuning.start_states
         guide = None if space.functions["guide"] is None else user_guide(space, 1.0, founders).form
-        walkers = wells.WALKERS * len(founders)
+        walkers = LANES * len(founders)
         affordable = self.search_entries // (
             walkers * (self._entries(self._core(tuning)) if self.exact else 1)
         )
         steps, propagator = (
-            wells.steps_for(space.bits, affordable),
+            steps_for(space.bits, affordable),
             self.family.propagator(replace(tuning, guide=guide)),
         )
-        islands = wells.settle(propagator, founders, space.bits, steps, self._stream(tuning))
+        wells = settle(propagator, founders, space.bits, steps, tuning.unit, self._stream(tuning))
         return replace(
             tuning,
-            task=Task.SEED_CORE,
-            islands=islands,
+            task=Task.START_CORE,
+            wells=wells,
             particle_steps=tuning.particle_steps + steps * walkers,
         )
 
-    def _seed_core(self, tuning: SearchedTuning) -> SearchedTuning:
+    def _start_core(self, tuning: SearchedTuning) -> SearchedTuning:
         """A small core moves cheaply towards the important states. Extra vectors keep rival wells in it."""
-        assert tuning.islands is not None and tuning.core is not None
+        assert tuning.wells is not None and tuning.core is not None
         half = DENSE_DIMENSION // 2
-        states = wells.distinct(np.r_[tuning.core[:half], wells.most_visited(tuning.islands, half)])
+        states = distinct(np.r_[tuning.core[:half], most_visited(tuning.wells, half)])
         core = Core(self.columns, states, tuning.unit)
-        for _ in range(_SEEDING_ROUNDS):
+        for _ in range(_STARTING_ROUNDS):
             pairs = self._solved(core, tuning, _RANKING, spare=self.count)
             chosen = core.most_important(pairs, DENSE_DIMENSION, self.wanted)
             settled, core = _is_settled(core, chosen), Core(self.columns, chosen, tuning.unit)
             if settled:
                 break
         # Perturbation theory sees only the neighbours. The walks have seen further.
-        states = wells.distinct(np.r_[core.states, wells.most_visited(tuning.islands, self._size(core) // 2)])
+        states = distinct(np.r_[core.states, most_visited(tuning.wells, self._size(core) // 2)])
         return replace(tuning, task=Task.GROW_CORE, core=states)
 
     def _size(self, core: Core) -> int:
@@ -168,32 +168,32 @@ class Pilot:
         return replace(tuning, task=Task.SOLVE_CORE if done else Task.GROW_CORE, core=chosen)
 
     def _solve_core(self, tuning: SearchedTuning) -> SearchedTuning:
-        core, islands = self._core(tuning), tuning.islands
-        assert islands is not None
+        core, wells = self._core(tuning), tuning.wells
+        assert wells is not None
         if self.columns.symmetric:
             core.require_symmetry()
         right = self._solved(core, tuning, _STEERING)
         left = right if self.columns.symmetric else self._solved(core, tuning, _STEERING, left=True)
         kept = slice(self.wanted + 3)
-        tests, seeds = (outcome.real_columns(pairs)[:, kept] for pairs in (left, right))
-        levels = CoreLevels(core.states, tests, seeds, abs(right.values[kept] - tuning.shift / tuning.unit))
-        if len(core) >= self.wanted and self._core_will_do(levels, islands):
+        tests, vectors = (outcome.real_columns(pairs)[:, kept] for pairs in (left, right))
+        levels = CoreLevels(core.states, tests, vectors, abs(right.values[kept] - tuning.shift / tuning.unit))
+        if len(core) >= self.wanted and self._core_will_do(levels, wells):
             tuning = outcome.with_shift(tuning, self.columns, right.values)
             return outcome.tested_on_core(core, tuning, right, left, self.wanted)
-        walkers = np.concatenate(islands.states)
+        walkers = np.concatenate(wells.states)
         return replace(tuning, task=Task.EXPLORE, start_states=walkers, core=None, core_levels=levels)
 
-    def _core_will_do(self, levels: CoreLevels, islands: Islands) -> bool:
+    def _core_will_do(self, levels: CoreLevels, wells: Wells) -> bool:
         """Whether it holds enough of every well that may have a wanted level."""
-        # Where signs must cancel, the islands show only what |A| would do, and seeds have no footing.
-        if islands.signed and self.exact and self.family.space.functions["tests"] is None:
+        # Where signs must cancel, walkers show only what |A| would do, and trial vectors have no footing.
+        if wells.signed and self.exact and self.family.space.functions["tests"] is None:
             return True
         bar = np.log(levels.sizes[self.wanted - 1] + 1e-300)
         if not levels.tight[: self.wanted].all():  # so few walkers grow too slowly to be trusted against it
-            bar = min(bar, islands.log_growths.max())
-        rivals = islands.log_growths + 2 * islands.errors >= bar
+            bar = min(bar, wells.log_growths.max())
+        rivals = wells.log_growths + 2 * wells.errors >= bar
         least = _LEAST_HELD_WITHOUT_ROWS if self.columns.transposed() is None else _LEAST_HELD
-        return bool((wells.held(levels.states, islands.states)[rivals] >= least).all())
+        return bool((held(levels.states, wells.states)[rivals] >= least).all())
 
 
 def _is_settled(core: Core, chosen: np.ndarray) -> bool:

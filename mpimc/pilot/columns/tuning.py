@@ -18,21 +18,21 @@ class Task(enum.IntEnum):
     EXPLORE = 0
     SOLVE_WHOLE = 1
     SOLVE_STIFF = 2
-    SETTLE_ISLANDS = 3
-    SEED_CORE = 4
+    SETTLE_WELLS = 3
+    START_CORE = 4
     GROW_CORE = 5
     SOLVE_CORE = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Islands:
+class Wells:
     """Small populations that never mix, so that each stays in the well where it began."""
 
-    states: np.ndarray  # [island, walker, word]
-    centres: np.ndarray  # [island, bit]: how often each bit was set
+    states: np.ndarray  # [subpopulation, walker, word]
+    centres: np.ndarray  # [subpopulation, bit]: how often each bit was set
     log_growths: (
         np.ndarray
-    )  # for each island: ln of its largest eigenvalue of |A - shift|, in the tuning's unit
+    )  # for each subpopulation: ln of its largest eigenvalue of |A - shift|, in the tuning's unit
     errors: np.ndarray
     signed: bool  # whether a jump had a negative factor, so that A's own eigenvalues are smaller
 
@@ -68,11 +68,11 @@ class SearchedTuning(Tuning):
     right: np.ndarray | None = None  # the latest eigenvectors on the core, as real rows
     left: np.ndarray | None = None
     far_end: np.ndarray | None = None  # of sign × A / unit: the least Gershgorin bound and diagonal element
-    islands: Islands | None = None
+    wells: Wells | None = None
     core_levels: CoreLevels | None = None
 
     def trial_functions(self, tests: Tests) -> Tests:
-        """On a core the right vectors are known, and each over the first is its seed function."""
+        """On a core the right vectors are known, and each over the first is its trial function."""
         if not isinstance(self.tests, CoreForm) or self.trial_weights is None:
             return tests
         first = self.trial_weights[:, :1] / abs(self.trial_weights[:, 0]).mean()

@@ -1,21 +1,26 @@
 """The search for wells: regions that hold a leading eigenvector, but that a walk would not find."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.propagator import Propagator
+from mpimc.parallel.team import Team
+from mpimc.particles.lanes import LANES
 from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.columns.discs import Discs, discs_of
-from mpimc.pilot.columns.tuning import Islands
+from mpimc.pilot.columns.tuning import Wells
+from mpimc.pilot.subpopulations import Trajectories, step_of, walk
 from mpimc.states.index import StateIndex
 
-ISLANDS, WALKERS = 64, 64
+_SUBPOPULATIONS = 64
 _SWEEPS, _FEWEST_STEPS, _MOST_STEPS = 24, 128, 1024  # steps for each bit of a state, and their limits
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256  # for each aim
 _HOTTEST, _COLDEST = 4.0, 0.02  # in units of the usual change that a step makes
-_BLOCKS = 8
+_PIECE, _BLOCKS = 8, 8  # steps that are walked at once, and the blocks that give a growth's error
+_DEAD = -700.0  # stands for ln 0
 
 
 class Survey(NamedTuple):
@@ -86,49 +91,52 @@ def survey(source: ColumnSource, unit: float, columns: int, stream: Stream) -> S
 
 
 def distinct(states: np.ndarray) -> np.ndarray:
-    return states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
+    return StateIndex(np.ascontiguousarray(states)).states
 
 
-def founders(found: Survey, start: np.ndarray) -> np.ndarray:
-    """A state for each island."""
-    own = start[:: len(start) // (ISLANDS // 8) + 1]
+def founders_of(found: Survey, start: np.ndarray) -> np.ndarray:
+    """A state for each subpopulation."""
+    own = start[:: len(start) // (_SUBPOPULATIONS // 8) + 1]
     return np.resize(
-        np.concatenate([own, found.deep[: ISLANDS // 2], found.remote])[:ISLANDS], (ISLANDS, own.shape[1])
+        np.concatenate([own, found.deep[: _SUBPOPULATIONS // 2], found.remote])[:_SUBPOPULATIONS],
+        (_SUBPOPULATIONS, own.shape[1]),
     )
 
 
-def most_visited(islands: Islands, count: int) -> np.ndarray:
-    """The distinct states with the most walkers. Where all have one, the fastest islands' come first."""
-    walkers = np.concatenate(islands.states[np.argsort(-islands.log_growths, kind="stable")])
+def most_visited(wells: Wells, count: int) -> np.ndarray:
+    """The distinct states with the most walkers. Where all have one, the fastest wells' come first."""
+    walkers = np.concatenate(wells.states[np.argsort(-wells.log_growths, kind="stable")])
     states, firsts, visits = np.unique(walkers, axis=0, return_index=True, return_counts=True)
     return states[np.lexsort((firsts, -visits))[:count]]
 
 
 def held(states: np.ndarray, walkers: np.ndarray) -> np.ndarray:
-    """For each island, the share of its walkers that are on these states."""
+    """For each subpopulation, the share of its walkers that are on these states."""
     inside = StateIndex(states).look_up(np.concatenate(walkers), np.ones((len(states), 1)))
     return inside.reshape(walkers.shape[:2]).mean(axis=1)
 
 
-def settle(propagator: Propagator, founders: np.ndarray, bits: int, steps: int, stream: Stream) -> Islands:
-    """Walks with |A|, resampling each island on its own. The second half of the steps gives the growths."""
-    states, count = np.repeat(founders, WALKERS, axis=0), len(founders)
-    logs, signed, centres = np.empty((steps, count)), False, []
-    for step in range(steps):
-        now = stream._replace(iteration=step)
-        moves = propagator.transitions(states, now)
-        homes, sizes = moves.parents // WALKERS, abs(moves.factors)
-        totals, signed = np.bincount(homes, sizes, count), signed or bool((moves.factors < 0).any())
-        logs[step] = np.log(np.maximum(totals / WALKERS, 1e-300))
-        living = np.flatnonzero(totals > 0)  # an island that dies tries again from where it was
-        running = np.cumsum(sizes / np.maximum(totals, 1e-300)[homes])
-        teeth = (np.arange(len(living) * WALKERS) + now.uniforms(Purpose.COMB, 0, 1)) / WALKERS
-        chosen = moves.arrivals[np.searchsorted(running[:-1], teeth)]
-        states.reshape(count, WALKERS, -1)[living] = chosen.reshape(len(living), WALKERS, states.shape[1])
-        if step >= steps // 2 and step % _BLOCKS == 0:
-            centres.append(bits_of(states, bits).reshape(count, WALKERS, -1).mean(axis=1))
-    blocks = np.array([block.mean(axis=0) for block in np.array_split(logs[steps // 2 :], _BLOCKS)])
+def settle(
+    propagator: Propagator, founders: np.ndarray, bits: int, steps: int, unit: float, stream: Stream
+) -> Wells:
+    """A subpopulation walks with |A| from each founder. The second half of the steps gives the growths."""
+    walkers, growths, centres = np.repeat(founders, LANES, axis=0), [], []
+    for piece in pieces(propagator, walkers, steps, LANES, stream):
+        walkers = piece.walkers.reshape(len(founders), LANES, -1)
+        growths.append(np.maximum(piece.growths().mean(axis=0) - np.log(unit), _DEAD))
+        centres.append(bits_of(walkers, bits).mean(axis=1))
+    late = slice(len(growths) // 2, None)
+    blocks = np.array([block.mean(axis=0) for block in np.array_split(growths[late], _BLOCKS)])
+    signed = (propagator.transitions(np.concatenate(piece.parents), stream).factors < 0).any()
     errors = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
-    return Islands(
-        states.reshape(count, WALKERS, -1), np.mean(centres, axis=0), blocks.mean(axis=0), errors, signed
-    )
+    return Wells(walkers, np.mean(centres[late], axis=0), blocks.mean(axis=0), errors, bool(signed))
+
+
+def pieces(
+    propagator: Propagator, walkers: np.ndarray, steps: int, size: int, stream: Stream
+) -> Iterator[Trajectories]:
+    """A long walk of subpopulations of this size, in pieces that are short enough to keep."""
+    for number in range(-(-steps // _PIECE)):
+        own = stream._replace(seed=stream.seed ^ number << 32)
+        yield (piece := walk(step_of(propagator), walkers, _PIECE, own, Team(), size))
+        walkers = piece.walkers

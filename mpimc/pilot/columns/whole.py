@@ -62,7 +62,7 @@ def solve_roughly(
     is_stiff = gap * _LONGEST_RELAXATION < 1 or bool(finished.doubts)
     is_solved = exact and right.converged.all() and left.converged.all()
     if sure and not is_stiff and not is_solved:
-        return _reseeding(finished, particles)
+        return _renewing(finished, particles)
     if sure or is_solved or tuning.rounds + 1 >= (_FAIR_TRIAL + 1 if is_stiff else _ROUNDS):
         cause = "the pilot could not tell the leading eigenvalues from those after them"
         doubts = finished.doubts or (None if sure else [Doubt(0, cause, "`mpimc exact`")])
@@ -71,8 +71,8 @@ def solve_roughly(
     return replace(tuning, right=rights, left=None if source.symmetric else lefts)
 
 
-def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
-    """Too few particles to meet cannot cancel. Then a vector without signs goes first, to seed the others."""
+def _renewing(tuning: SearchedTuning, particles: int) -> SearchedTuning:
+    """Too few particles to meet cannot cancel. Then one without signs goes first, and renews the others."""
     assert (
         isinstance(tuning.tests, CoreForm) and tuning.trial_weights is not None and tuning.rates is not None
     )
@@ -82,7 +82,7 @@ def _reseeding(tuning: SearchedTuning, particles: int) -> SearchedTuning:
     if not positive[first] or tuning.rates[first] > _NEARLY_FIRST or len(positive) == 1:
         return tuning
     occupied = 1 / (sizes**2).sum(axis=0).min()
-    # For each vector: how many times more particles it takes as a seed than on its own.
+    # For each vector: how many times more particles it takes as a trial vector than on its own.
     waste = (sizes**2 / np.maximum(sizes[:, [first]], 1e-100)).sum(axis=0)
     if occupied < particles or waste.max() > _MOST_WASTE * particles:
         return tuning
@@ -115,12 +115,12 @@ def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) ->
         ]
     else:
         rates = outcome.rates_on(core, tuning, right, wanted)
-    tests, seeds = (outcome.real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
+    tests, vectors = (outcome.real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
     # A run cannot see an error that its test functions and its start share.
     imprecise = np.flatnonzero(~found.converged[:wanted] | (found.errors[:wanted] > _PRECISE * found.norm))
     cause = "the matrix is so stiff or so far from normal that the pilot could not pin its eigenvalue down"
     doubts = [Doubt(int(level), cause, "`mpimc exact`, which bounds the error") for level in imprecise[:1]]
     balance = None if found.logs is None else found.logs - found.logs.min()
     return outcome.ready(
-        replace(tuning, balance=balance, doubts=doubts), CoreForm(core.states, tests, exact), seeds, rates
+        replace(tuning, balance=balance, doubts=doubts), CoreForm(core.states, tests, exact), vectors, rates
     )
