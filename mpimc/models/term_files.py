@@ -16,6 +16,7 @@ _HEADER = re.compile(r'\s*"?(\w+)Operator:"?')
 _KINDS = {"Qubit": "qubits", "Ising": "qubits", "Fermion": "fermions", "Boson": "bosons"}
 _TERM = re.compile(r"([^\[\]]*)\[([^\[\]]*)\]")
 _FILLER = ' \t\n;,"+'  # between terms: OpenFermion's plus, and what a spreadsheet adds to a line
+_THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\deE])")
 _SAVE_AS_TEXT = "save it with openfermion.save_operator(operator, name, plain_text=True), or print it"
 
 
@@ -53,7 +54,7 @@ def _content(raw: bytes) -> str:
             "Qiskit's printed SparsePauliOp loses digits and has qubit 0 on the right;"
             " docs/models.md shows how to write it as OpenFermion's text"
         )
-    return re.sub(r"#.*", "", content)
+    return re.sub(r"#.*", "", "\n".join(content.splitlines()))
 
 
 def _terms(content: str, ladders: str) -> Written:
@@ -61,9 +62,12 @@ def _terms(content: str, ladders: str) -> Written:
     if header and header[1] not in _KINDS:
         raise InputError(f"it holds a {header[1]}Operator; mpimc reads those of qubits, fermions and bosons")
     kind = _KINDS[header[1]] if header else ladders if "^" in content else "qubits"
-    terms, done = [], header.end() if header else 0
+    terms: list[tuple[complex, tuple[Factor, ...]]] = []
+    done = header.end() if header else 0
+    has_decimal_commas = any(not _THOUSANDS.search(n) for n in re.findall(r"\d+,\d+", content))
     while term := _TERM.match(content, done):
         try:
+            _require_one_meaning(term[1], not terms, has_decimal_commas)
             terms.append((_coefficient(term[1]), tuple(_factor(word, kind) for word in term[2].split())))
         except ValueError as problem:
             start = done + len(term[1]) - len(term[1].lstrip(_FILLER))
@@ -80,10 +84,29 @@ def _terms(content: str, ladders: str) -> Written:
     return Written(kind, terms)
 
 
+def _require_one_meaning(written: str, is_first: bool, has_decimal_commas: bool) -> None:
+    """Of what stands before a term's bracket, where Python's `complex` or a default of 1 would guess."""
+    earlier, newline, own = written.rpartition("\n")
+    if re.search(r"J|(?<![\d.])j", written):
+        raise ValueError("its coefficient must be a number, not a symbol; the imaginary unit is written 1j")
+    if earlier.strip(_FILLER + "-"):
+        raise ValueError("it is not on the line of a term; a constant is written as `1.5 []`")
+    if written.lstrip(_FILLER).startswith("*") or not (is_first or newline or own.strip(' \t"')):
+        raise ValueError("terms are added with a plus, and a product stands in one bracket, as in [Z0 Z1]")
+    if (newline or is_first) and re.fullmatch(r'[\s"]*[;,][\s";,]*', own):
+        raise ValueError("the cell of its coefficient is empty")
+    if re.search(r"\([^j]*,[^j]*\)|\d,\d[^\";]*,\s*$", own):
+        raise ValueError("its coefficient must be one number, such as 0.5 or (0.5-2j), not two with a comma")
+    if _THOUSANDS.search(own) and not has_decimal_commas:
+        raise ValueError("its comma may mark decimals or thousands; write a point, or leave it out")
+
+
 def _coefficient(written: str) -> complex:
     """What stands between two terms: a plus or a minus, and a number unless that is 1."""
     number = re.sub(
-        r"np\.\w+|(?<![\d.]) +| +(?![\d.])", "", written.strip(' \t\n;,"*').lstrip(_FILLER)
+        r"np\.(float|complex|u?int)\d+|(?<![\d.]) +| +(?![\d.])",
+        "",
+        written.strip(' \t\n;,"*').lstrip(_FILLER),
     ).replace(",", ".")
     sign, number = (-1, number[1:].lstrip()) if re.match(r"-\s*(\(|$|-|\n)", number) else (1, number)
     try:

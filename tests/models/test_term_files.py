@@ -59,6 +59,18 @@ def test_other_spellings(text, tmp_path):
         ("0\n", {}, "zero"),
         ("1 [Z0] +\nnan [Z1]", {}, r"term 1, line 2 \('nan \[Z1\]'\).*not finite"),
         ("1 [Z0] +\n2 3 [Z1]", {}, "term 1, line 2 .*number"),
+        ("-J [Z0 Z1]", {}, "line 1 .*not a symbol"),
+        ("1 [Z0] +\n2J [Z1]", {}, "line 2 .*not a symbol"),
+        ("(1+j) [Z1]", {}, "not a symbol"),
+        ("np.sqrt(2) [Z0]", {}, "must be a number"),
+        ("np.pi [Z0]", {}, "must be a number"),
+        ("2\n[Z0] +\n[Z1]", {}, "line 1 .*not on the line of a term"),
+        ("2 [Z0] [Z1]", {}, "one bracket"),
+        ("2 [Z0] * [Z1]", {}, "one bracket"),
+        ("2;[Z0]\n;[Z1]", {}, "line 2 .*empty"),
+        ("(1,2) [Z0]", {}, "not two with a comma"),
+        ("0,2,[Z0]\n1,3,[Z1]", {}, "not two with a comma"),
+        ("1,500 [Z0]", {}, "decimals or thousands"),
         ("1 [Z0] +\n1 [Q1]", {}, "line 2 .*'Q1' is not a Pauli"),
         ("1 [0^ 1] +\n1 [Z1]", {}, "'Z1' is not an operator of fermions"),
         ("1 [Z0] +\n", {}, "truncated"),
@@ -77,6 +89,18 @@ def test_other_spellings(text, tmp_path):
 def test_a_bad_file_gets_a_line_that_names_the_cause(text, options, cause, tmp_path):
     with pytest.raises(mpimc.InputError, match=cause):
         mpimc.model("terms", file=saved(tmp_path, text), **options)
+
+
+def test_a_comment_ends_with_its_line(tmp_path):
+    assert len(read_terms(saved(tmp_path, "1 [Z0] + # one\r1,500 [Z1] + # two\u20280,5 [Z2]")).terms) == 3
+
+
+@pytest.mark.parametrize(("options", "dimension"), [({}, 20), ({"sz": "1/2"}, 9), ({"start": "111000"}, 20)])
+def test_a_count_spans_every_spin(options, dimension):
+    found = mpimc.exact(mpimc.model("terms", file=WRITTEN / "hubbard.data", count=3, **options), 1)
+    built_in = mpimc.exact(mpimc.model("hubbard", size=3, up=2, down=1), 1)
+    assert found.dimension == dimension and found.sector.startswith("count = 3")
+    assert found.eigenvalues == pytest.approx(built_in.eigenvalues - 3 * 1.5)
 
 
 def test_openfermions_binary_format_is_never_loaded():
