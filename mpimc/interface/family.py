@@ -122,6 +122,10 @@ class Family(ABC, Generic[OwnTuning]):
     def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
         """The paper method's start, for the particles from global index `first`."""
 
+    def complex_part(self) -> str | None:
+        """In words, what keeps a run from taking the matrix as a real one."""
+        return "complex elements" if self.dtype is complex else None
+
     def expectations(self) -> Mapping[str, LocalSum]:
         """The sums of terms whose expectation values are wanted."""
         return {}

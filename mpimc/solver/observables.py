@@ -53,9 +53,9 @@ def sample_vectors(
     words = population.particles.words
     rows = np.concatenate(population.team.gather_all(population.particles.rows[:, : words + k].copy()))
     log_guide = propagator.log_guide(rows)
-    if propagator.signs is not None:
-        rows = _signed(rows, words, propagator.signs(rows))
     unguide = np.exp(log_guide.min() - log_guide)[:, None]
+    if propagator.signs is not None:
+        unguide = unguide * propagator.signs(rows)[:, None]
     return rows[:, :words].copy(), rows[:, words:].view(float) * unguide
 
 

@@ -122,8 +122,10 @@ def next_plan(
 
 
 def require_real(family: Family) -> None:
-    if family.dtype is complex:
-        raise InputError("the Monte Carlo methods take real matrices; use `mpimc exact` for a complex one")
+    if part := family.complex_part():
+        raise InputError(
+            f"the Monte Carlo methods take real matrices; use `mpimc exact` for this one, which has {part}"
+        )
 
 
 def require_memory(family: Family, particles: int, vectors: int, team: Team) -> None:

@@ -20,7 +20,9 @@ def _column_sums(tables: TermTables, states: np.ndarray) -> tuple[np.ndarray, np
     return np.concatenate([plain for plain, _ in sums]), np.concatenate([sizes for _, sizes in sums])
 
 
-def kind(tables: TermTables, transposed: TermTables, states: np.ndarray, which: str) -> str:
+def kind(
+    tables: TermTables, transposed: TermTables, states: np.ndarray, which: str, complex_part: str | None
+) -> str:
     def sums_to_zero(matrix: TermTables) -> bool:
         sums, sizes = _column_sums(matrix, states)
         return bool((abs(sums) <= ROUNDING * sizes).all())
@@ -31,7 +33,10 @@ def kind(tables: TermTables, transposed: TermTables, states: np.ndarray, which: 
     if sums_to_zero(transposed):
         return "its rows add up to 0, but not its columns; a Markov generator's terms are matrix[new, old]"
     if tables.dtype is complex:
-        return f"complex and {'' if tables.symmetric else 'not '}Hermitian, so only `exact` solves it"
+        verdict = (
+            f"so only `exact` solves it: it has {complex_part}" if complex_part else "but phases make it real"
+        )
+        return f"complex and {'' if tables.symmetric else 'not '}Hermitian, {verdict}"
     return f"real and {'' if tables.symmetric else 'not '}symmetric"
 
 

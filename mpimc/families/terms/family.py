@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from mpimc.families.terms.fillings import MOST_PARTS
 from mpimc.families.terms.hops import can_walk
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.operator import TermOperator
+from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, signs_of
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
-from mpimc.families.terms.reach import Reach, is_mobile
+from mpimc.families.terms.reach import Reach, is_mobile, joins_as_much
 from mpimc.families.terms.sector_walk import WalkedSum
-from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings
+from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings, without_rounding_hops
 from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
@@ -26,6 +28,7 @@ from mpimc.settings import Settings
 from mpimc.signed.family import SignedFamily
 from mpimc.sites.conservation import conserved_parities, totals
 from mpimc.sites.orbits import Orbits
+from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.pieces import Piece, adjoint, merged
@@ -34,6 +37,14 @@ from mpimc.states.index import reach
 
 _CHECKED_STATES = 4096
 _RANDOM_STARTS = 64  # where there is no start; they reach each value of a few conserved parities
+
+
+class _Cure(NamedTuple):
+    """The basis of a run differs from the user's by a sign and a phase for each [site, state]."""
+
+    tables: TermTables
+    signs: np.ndarray | None = None  # None if a sign problem remains
+    phases: np.ndarray | None = None
 
 
 class TermFamily(Family[TermTuning], serves=TermOperator):
@@ -84,18 +95,44 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return np.ones(len(self._parities), bool)
         return np.ptp(totals(self._parities, self.operator._starts) % 2, axis=0) > 0
 
-    @functools.cached_property
-    def _cure(self) -> tuple[np.ndarray | None, TermTables]:
+    def _plainest_pieces(self) -> list[Piece]:
+        """The same operator on the run's space, without signs that only its spelling has."""
         operator, pieces = self.operator, self.operator._tables.pieces
-        if self.dtype is complex or self.which == "magnitude":
-            return None, operator._tables
+        if self.symmetric and (kept := without_rounding_hops(pieces)) is not pieces:
+            # A tiny hop matters if it is all that leads somewhere.
+            pieces = (
+                kept if joins_as_much(kept, operator._conserved, self._parities, operator._space) else pieces
+            )
         if operator._starts is not None and any(piece.string for piece in pieces):
             known = self._parities[~self._parity_varies]
             pieces = shortened_strings(pieces, known, totals(known, operator._starts)[0] % 2, operator._space)
-        signs = curing_signs(pieces, operator.sites, operator._space.site_states, self._sign)
-        if signs is None or (operator._sector.order > 1 and not self._walks_in_sector(pieces)):
-            return None, operator._tables
-        return signs, TermTables([rotated(piece, signs) for piece in pieces], operator._space)
+        return pieces
+
+    @functools.cached_property
+    def _cure(self) -> _Cure:
+        operator, space, pieces = self.operator, self.operator._space, self._plainest_pieces()
+        has_end, is_real = self.which != "magnitude", self.dtype is float
+        signs = (
+            curing_signs(pieces, space.sites, space.site_states, self._sign) if is_real and has_end else None
+        )
+        if signs is not None and (not self.has_symmetries or self._walks_in_sector(pieces)):
+            return _Cure(TermTables([rotated(piece, signs) for piece in pieces], space), signs)
+        if not self.has_symmetries and (is_real or not operator.histograms):  # whose bins hold real sums
+            if has_end and (found := curing_phases(pieces, space, self._sign)):
+                return _Cure(TermTables(found[1], space), np.ones((space.sites, space.site_states)), found[0])
+            if not is_real and (found := curing_phases(pieces, space, None)):
+                return _Cure(TermTables(found[1], space), None, found[0])
+        return _Cure(operator._tables)
+
+    def complex_part(self) -> str | None:
+        if self.dtype is float or self.rotated.dtype is float:
+            return None
+        operator, pieces = self.operator, self.operator._tables.pieces
+        size = f"imaginary parts of up to {imaginary_size(pieces, operator._space):.2g}"
+        size += f" in terms of up to {largest_entry(pieces):.2g}"
+        if self.has_symmetries or operator.histograms:
+            return f"{size}, and phases are removed only without symmetries and histograms"
+        return f"{size}, and no phase for each site state was found to remove them"
 
     def _walks_in_sector(self, pieces: list[Piece]) -> bool:
         """Otherwise the sparse jump folds the user's own basis onto the sector."""
@@ -104,17 +141,19 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     @property
     def signs(self) -> np.ndarray | None:
         """[site, state]: the signs that remove the sign problem, if some do."""
-        return self._cure[0]
+        return self._cure.signs
 
     @property
     def rotated(self) -> TermTables:
         """The operator in the basis of those signs, on the states that the start reaches."""
-        return self._cure[1]
+        return self._cure.tables
 
     def basis_signs(self, states: np.ndarray) -> np.ndarray:
         """Each state's sign in that basis, or 0 if its conserved sums are not those of a start."""
         signs = np.ones(len(states))
-        if self.signs is not None:
+        if self._cure.phases is not None and self.dtype is float:
+            signs = signs_of(phases_of(self._cure.phases, self.operator._space, states))
+        elif self.signs is not None:
             digits = self.operator._space.for_user(states[:, : self.space.words])
             signs -= 2 * (totals((self.signs < 0)[None], digits)[:, 0] % 2)
         return signs if self._reach is None else signs * self._reach(states)
@@ -202,7 +241,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             propagator: Propagator = self._walk.propagator(tuning)
         else:
             propagator = self._sparse.propagator(self._sparse.tuning_type.of(tuning))
-        if self.signs is not None and (self.signs < 0).any():
+        if self._cure.phases is not None and self.dtype is complex:
+            propagator.signs = functools.partial(phases_of, self._cure.phases, self.operator._space)
+        elif self._cure.phases is not None or (self.signs is not None and (self.signs < 0).any()):
             propagator.signs = self.basis_signs
         return propagator
 
@@ -226,6 +267,11 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def _expectations(self) -> Mapping[str, LocalSum]:
         """In the basis of the particles."""
         given, orbits = self.operator._expectations, self.operator._orbits
+        if given and self.dtype is complex and (phases := self._cure.phases) is not None:
+            return {
+                name: TurnedSum(tables, phases, self.symmetric) if tables.max_entries > 1 else tables
+                for name, tables in given.items()
+            }
         if not given or orbits.sector.order == 1 or self._walk is not None:
             return given
         return {name: WalkedSum(FoldedSum(tables, orbits), self._mirror) for name, tables in given.items()}
@@ -267,7 +313,13 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         )
         yield (
             "kind",
-            lambda: checks.kind(operator._tables, TermTables(adjoints, operator._space), states, self.which),
+            lambda: checks.kind(
+                operator._tables,
+                TermTables(adjoints, operator._space),
+                states,
+                self.which,
+                self.complex_part(),
+            ),
         )
         if operator._sector.generators:
             yield "sector", self._describe_sector
@@ -277,7 +329,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         )
         if (walk := self._walk) is not None:
             yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
-        elif self.dtype is float:
+        elif self.rotated.dtype is float:
             yield (
                 "walk",
                 lambda: "none in continuous time; a run takes the sparse jump, which lets signs cancel",

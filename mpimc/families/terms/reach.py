@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimc import csgraph
-from mpimc.sites.conservation import totals
+from mpimc.sites.conservation import conserved_parities, conserved_sums, totals
 from mpimc.sites.terms.pieces import Piece, by_change, sites_in, table_over, within_sizes, without_residue
 from mpimc.states.space import SiteSpace
 
@@ -28,6 +28,15 @@ class Reach:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         values = self._values(self._space.for_user(rows[:, : self._space.words]))
         return np.any([(values == known).all(axis=1) for known in self._known], axis=0)
+
+
+def joins_as_much(pieces: list[Piece], sums: np.ndarray, parities: np.ndarray, space: SiteSpace) -> bool:
+    """Whether these of an operator's pieces surely reach all that its conserved sums and parities allow."""
+    return (
+        is_mobile(pieces, space)
+        and len(conserved_sums(pieces, space.sites, space.sizes)) == len(sums)
+        and len(conserved_parities(pieces, space.sites, space.sizes)) == len(parities)
+    )
 
 
 def is_mobile(pieces: list[Piece], space: SiteSpace) -> bool:

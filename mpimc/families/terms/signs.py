@@ -3,8 +3,21 @@
 import numpy as np
 
 from mpimc.sites.conservation import ParityEquations, hop_equations
-from mpimc.sites.terms.pieces import Piece, mask_of, merged, sites_in, table_over
+from mpimc.sites.terms.cancellation import largest_entry
+from mpimc.sites.terms.pieces import ROUNDING, Piece, mask_of, merged, sites_in, table_over
 from mpimc.states.space import SiteSpace
+
+
+def without_rounding_hops(pieces: list[Piece]) -> list[Piece]:
+    """Without elements below the rounding of the largest hop, such as a Fourier transform leaves."""
+    least = ROUNDING * largest_entry(piece for piece in pieces if piece.change)
+    kept = []
+    for piece in pieces:
+        if piece.change and np.any(piece.table, where=abs(piece.table) <= least):
+            piece = piece._replace(table=np.where(abs(piece.table) > least, piece.table, 0))
+        kept.append(piece)
+    is_changed = any(new is not old for new, old in zip(kept, pieces, strict=True))
+    return [piece for piece in kept if piece.table.any()] if is_changed else pieces
 
 
 def shortened_strings(

@@ -202,8 +202,9 @@ def test_exact_takes_the_whole_space_or_what_the_start_reaches():
 
 
 def test_complex_terms_are_sent_to_exact():
-    with pytest.raises(mpimc.InputError, match="exact"):
-        mpimc.solve(mpimc.TermOperator(sites=40, terms=sum(y(i) + z(i) for i in range(40))), particles=1000)
+    terms = sum(x(i) + 3e-7 * y(i) * z((i + 1) % 40) for i in range(40))
+    with pytest.raises(mpimc.InputError, match=r"exact.*imaginary parts of up to 3e-07"):
+        mpimc.solve(mpimc.TermOperator(sites=40, terms=terms), particles=1000)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,131 @@
+"""Looks for a phase for each state of each site that makes every hop real, or gives them all one sign.
+
+With U = exp(2πi Σ turns[site, state]), a hop's element in U†HU is that of H, turned back by the change of
+that sum. So each hop gives one linear equation modulo a whole turn, with whole coefficients.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpimc.sites.terms.pieces import Piece, mask_of, table_over
+from mpimc.sites.terms.tables import TermTables
+from mpimc.states.columns import Columns
+from mpimc.states.space import SiteSpace
+
+_CLOSE = 1e-11  # of a turn; the rounding of the elements' angles adds up around a loop of thousands of hops
+_LARGEST_TABLE = 2**16  # entries of a hop, with all the sites that it changes
+_ANY_ANGLE = 0.1234  # one that no state is likely to have, nor a right angle from it
+
+
+class _AngleEquations:
+    """Σ coefficients[unknown] × turns[unknown] = value modulo 1, in echelon form by Euclid's algorithm."""
+
+    def __init__(self) -> None:
+        self._pivots: dict[int, tuple[dict[int, int], float]] = {}  # an equation, under its highest unknown
+
+    def add(self, row: dict[int, int], value: float) -> bool:
+        """Whether the system still has a solution."""
+        while row:
+            unknown = max(row)
+            if unknown not in self._pivots:
+                self._pivots[unknown] = row, value
+                return True
+            pivot, known = self._pivots[unknown]
+            times = row[unknown] // pivot[unknown]
+            row = {key: left for key in row | pivot if (left := row.get(key, 0) - times * pivot.get(key, 0))}
+            value = (value - times * known) % 1
+            if unknown in row:
+                self._pivots[unknown], (row, value) = (row, value), (pivot, known)
+        return abs(value - round(value)) <= _CLOSE
+
+    def solution(self, count: int) -> np.ndarray:
+        turns = [0.0] * count
+        for unknown, (row, value) in sorted(self._pivots.items()):
+            turns[unknown] = (
+                (value - sum(turns[key] * times for key, times in row.items())) / row[unknown] % 1
+            )
+        return np.array(turns)
+
+
+def curing_phases(
+    pieces: list[Piece], space: SiteSpace, wanted: float | None
+) -> tuple[np.ndarray, list[Piece]] | None:
+    """(phases[site, state], the real pieces of U†HU), whose hops have the wanted sign if there is one."""
+    system, states = _AngleEquations(), space.site_states
+    fold = 2 if wanted is None else 1  # an element is real if twice its angle is a whole turn
+    widened = []
+    for piece in pieces:
+        support = tuple(sorted({*piece.support, *dict(piece.change)}))
+        if piece.change:
+            if states ** len(support) > _LARGEST_TABLE or (wanted and piece.string & ~mask_of(support)):
+                return None
+            table = table_over(piece, support, states).astype(complex)
+            piece = Piece(piece.change, support, piece.string & ~mask_of(support), table)
+            axes = tuple(support.index(site) for site, _ in piece.change)
+            for old, turn in _turns((table * (wanted or 1)).tobytes(), len(support), states, axes):
+                row: dict[int, int] = {}
+                for (site, shift), state in zip(piece.change, old, strict=True):
+                    row |= {
+                        site * states + s: n for s, n in ((state, -1), ((state + shift) % states, 1)) if s
+                    }
+                if not system.add(row, fold * turn):
+                    return None
+        widened.append(piece)
+    phases = np.exp(2j * np.pi / fold * system.solution(space.sites * states)).reshape(-1, states)
+    real = []
+    for piece in widened:
+        table = piece.table
+        for site, shift in piece.change:
+            ratios = phases[site] * np.roll(phases[site], -shift).conj()
+            table = table * ratios.reshape([states if each == site else 1 for each in piece.support])
+        # The equations saw one element for each state of the changed sites. The others must agree with it.
+        sizes = abs(piece.table)
+        signs = wanted if wanted and piece.change else np.sign(table.real)
+        if (abs(table - signs * sizes) > 2 * np.pi * _CLOSE * sizes).any():
+            return None
+        real.append(piece._replace(table=np.asarray(signs * sizes + 0.0)))
+    return phases, real
+
+
+@functools.lru_cache(256)
+def _turns(
+    packed: bytes, rank: int, states: int, axes: tuple[int, ...]
+) -> list[tuple[tuple[int, ...], float]]:
+    """For each state of the changed sites that hops, the angle of its largest element."""
+    table = np.moveaxis(np.frombuffer(packed, complex).reshape((states,) * rank), axes, range(len(axes)))
+    table = table.reshape(*table.shape[: len(axes)], -1)
+    largest = np.take_along_axis(table, abs(table).argmax(axis=-1)[..., None], -1)[..., 0]
+    olds = map(tuple, np.argwhere(largest).tolist())
+    return [(old, float(np.angle(largest[old])) / (2 * np.pi)) for old in olds]
+
+
+def phases_of(phases: np.ndarray, space: SiteSpace, states: np.ndarray) -> np.ndarray:
+    """U for each state, from rows that begin with them."""
+    digits, total = space.for_user(states[:, : space.words]), np.zeros(len(states))
+    for angles, column in zip(np.angle(phases), digits.T, strict=True):
+        total += angles[column]
+    return np.exp(1j * total)
+
+
+def signs_of(factors: np.ndarray) -> np.ndarray:
+    """Where H and U†HU are both real, states that hops join have one U but for a sign, which this is."""
+    return np.where((factors * np.exp(1j * _ANY_ANGLE)).real < 0, -1.0, 1.0)
+
+
+class TurnedSum:
+    """U†OU. Between the real vectors of a Hermitian operator, a Hermitian O needs only its real part."""
+
+    def __init__(self, tables: TermTables, phases: np.ndarray, hermitian: bool) -> None:
+        self._tables, self._phases, self.max_entries = tables, phases, tables.max_entries
+        self.dtype: type = float if hermitian and tables.symmetric else complex
+
+    def columns(self, states: np.ndarray) -> Iterator[Columns]:
+        space = self._tables.space
+        for first, ends, rows, values in self._tables.columns(states):
+            factors, lengths = phases_of(self._phases, space, rows), np.diff(ends, prepend=0)
+            values = (
+                values * factors.conj() * np.repeat(factors[ends - lengths], lengths)
+            )  # the diagonal is first
+            yield Columns(first, ends, rows, values.real.copy() if self.dtype is float else values)
