@@ -39,19 +39,19 @@ def reachable(source: ColumnSource, known_size: int | None, budget: Budget) -> S
     def neighbours(states: np.ndarray) -> Iterator[np.ndarray]:
         budget.spend(_CALL_WORK)
         for rows in source.neighbours(states):
-            budget.spend(_LISTING_WORK * len(rows))
+            budget.spend(_LISTING_WORK * source.entry_cost * len(rows))
             yield rows
 
     states, whole = reach(source.starts, neighbours, min(_SMALL, most))
     if not whole and len(states) <= most and known_size is None and source.space.dimension > most:
-        budget.require(_lower_bound(source, states, most), extra, at_least=True)
+        budget.require(_lower_bound(source, states, most, budget), extra, at_least=True)
     if not whole:
         states, _ = reach(states, neighbours, most)
     budget.require(len(states), extra, at_least=True)
     return StateIndex(states[np.lexsort(states.T)])
 
 
-def _lower_bound(source: ColumnSource, known: np.ndarray, most: int) -> int:
+def _lower_bound(source: ColumnSource, known: np.ndarray, most: int, budget: Budget) -> int:
     """A count of states that the start almost surely reaches.
 
     Among N states two scouts meet with a chance of 1/N or more, and there are enough scouts to tell
@@ -59,15 +59,22 @@ def _lower_bound(source: ColumnSource, known: np.ndarray, most: int) -> int:
     """
     random = np.random.default_rng(0)
     scouts = known[random.integers(len(known), size=10 * math.isqrt(most) + 2)]
-    for _ in range(_WALK_STEPS):
+    for step in range(1, _WALK_STEPS + 1):
         moved = scouts.copy()
         for batch in source(scouts):
+            budget.spend(_LISTING_WORK * source.entry_cost * len(batch.rows))
             lengths = np.diff(batch.ends, prepend=0)
             movers = np.flatnonzero(lengths)
             moved[batch.first + movers] = batch.rows[
                 batch.ends[movers] - 1 - random.integers(lengths[movers])
             ]
         scouts = moved
+        if step.bit_count() == 1 and _least_count(scouts) > most:
+            break
+    return _least_count(scouts)
+
+
+def _least_count(scouts: np.ndarray) -> int:
     crowds = np.unique(scouts, axis=0, return_counts=True)[1]
     meetings = int((crowds * (crowds - 1) // 2).sum())
     return int(math.comb(len(scouts), 2) / (meetings + 6 * math.sqrt(meetings) + 16))

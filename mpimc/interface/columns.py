@@ -34,6 +34,11 @@ class ColumnSource(ABC):
         """The states of its space, nearest to the start first, and whether they are all."""
         return reach(self.starts, self.neighbours, most)
 
+    @property
+    def entry_cost(self) -> float:
+        """Of listing one entry, as a multiple of the usual."""
+        return 1.0
+
     def listing_cost(self, entries: int) -> int:
         """Of a column with so many entries, in entries."""
         return entries + 8

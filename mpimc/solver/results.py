@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimc.result import Expectation, Result, Vectors
 from mpimc.solver.record import Record
-from mpimc.statistics.analysis import Analysis, analyse, warnings_of
+from mpimc.statistics.analysis import Analysis, analyse, padded, warnings_of
 from mpimc.statistics.combination import combined
 from mpimc.statistics.diagnostics import diagnostics_of
 from mpimc.statistics.projections import phases, project
@@ -46,7 +46,9 @@ def result_of(record: Record) -> Result:
     analysis, series = combined(analyses, record.which), tuple(one for part in parts for one in part.series)
     found, k = analysis.found, settings.eigenpairs
     # Projections and plots cannot be averaged over parts, so they show the one that counts most.
-    shown, question = next((a, p.question) for a, p in zip(analyses, parts, strict=True) if a.found is found)
+    shown, question = next(
+        (a, a.question or p.question) for a, p in zip(analyses, parts, strict=True) if a.found is found
+    )
     signs, exact_logs = (
         np.r_[getattr(record.closed_form, name), np.full(k, np.nan)][:k] for name in ("signs", "log_abs")
     )
@@ -58,7 +60,9 @@ def result_of(record: Record) -> Result:
         scale, exact = np.exp(analysis.log_scale), signs * np.exp(exact_logs)
         for name, centres in record.histograms.items():
             if found and (projection := project(name, centres, found, analysis.columns, question)):
-                projections[name] = projection
+                projections[name] = projection._replace(
+                    values=padded(projection.values, k), errors=padded(projection.errors, k)
+                )
         return Result(
             **_of_the_job(record),
             sector=record.sector,
@@ -104,6 +108,8 @@ def _vectors(record: Record, analysis: Analysis) -> Vectors | None:
     found = analysis.found
     if record.status != "complete" or found is None or record.vectors is None:
         return None
+    if len(found.pencil.images) < record.vectors.weights.shape[1]:  # some collapsed, and were left out
+        return None
     # The sample is from the last run, even if that is too short to count in the estimates.
     last = align(record.series[-1], found.log_scale)
     # Its higher vectors may have any age, so they are combined as the last iteration's test functions say.
@@ -111,4 +117,6 @@ def _vectors(record: Record, analysis: Analysis) -> Vectors | None:
     mixing = last.gauge[-1] @ inverses(measured) @ found.pencil.images[:, analysis.columns]
     weights = record.vectors.weights @ mixing
     weights *= phases(weights) / abs(weights).sum(axis=0)
-    return Vectors(record.vectors.states, weights if weights.imag.any() else weights.real)
+    return Vectors(
+        record.vectors.states, padded(weights if weights.imag.any() else weights.real, len(analysis.values))
+    )

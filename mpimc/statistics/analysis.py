@@ -1,18 +1,23 @@
 """From the series to what a user asked for: the operator's own eigenvalues, their gaps, and what to doubt."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mpimc.statistics import health
 from mpimc.statistics.estimates import Estimates, estimate
 from mpimc.statistics.expectations import Expected, expectations
+from mpimc.statistics.fewer_levels import never_mixed_in, with_fewer_vectors
 from mpimc.statistics.paper import paper_estimate
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
+_UNRESOLVED = "the pilot found no test function for it, as when it decays at once or lies on very rare states"
+_COLLAPSED = "the vectors collapsed onto each other, so the matrices are singular"
 _MOST_NAMED = 3  # expectation values that get a warning each, for one cause
 _ORDERED = 4  # standard errors by which the sizes of two eigenvalues must differ for their order to be known
 
@@ -36,6 +41,7 @@ class Analysis:
     columns: np.ndarray  # which of its eigenvalues are reported
     slopes: np.ndarray | float = 1.0  # of the values with respect to those eigenvalues
     expected: dict[str, Expected] = field(default_factory=dict)
+    question: Question | None = None  # that `found` answers; it may have fewer levels than were wanted
 
     def reliable(self, *more: health.Finding) -> np.ndarray:
         return ~np.any(
@@ -58,29 +64,71 @@ class Analysis:
             abs(self.values),
             abs(self.found.values[0] * np.ravel(self.slopes)[0]),
         )
-        return float(np.max(self.errors / sizes))
+        return float(np.max((self.errors / sizes)[: len(self.columns)]))
 
 
 def analyse(series: Sequence[Series], question: Question) -> Analysis:
-    k = question.eigenpairs
+    """Levels that the pilot could not resolve, or whose vectors collapsed, are unknown. The others remain."""
+    k, resolvable = question.eigenpairs, question._replace(eigenpairs=question.resolvable)
     # A run that has only just begun would add nothing but its burn-in.
     series = measurable(series, question.burn_in)
     if not series:
         return _nothing(k, "there are too few iterations for an estimate", health.ITERATIONS)
-    try:
-        with np.errstate(all="ignore"):
-            if question.tuning.rates is None:
-                paper = paper_estimate(series, k, question.burn_in)
-                return replace(_answer(paper.estimates, question), findings=health.paper_findings(paper, k))
-            found = estimate(series, question)
-            answer = _answer(found, question)
-            expected = expectations(found, answer.columns, question) if question.parts else {}
-            findings = [*health.findings(found, answer.columns, question), *answer.findings]
-            return replace(answer, findings=health.with_followers(findings), expected=expected)
-    except np.linalg.LinAlgError:
-        return _nothing(
-            k, "the vectors collapsed onto each other, so the matrices are singular", health.PARTICLES
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return _with_unknowns(
+            _analysis(series, resolvable), question, _UNRESOLVED, "a sector, or tests of your own"
         )
+    for fewer, lesser in with_fewer_vectors(series, question):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            rest = _analysis(fewer, lesser)
+            if question.tuning.rates is None or not never_mixed_in(series, fewer[0].P.shape[1]):
+                spoilt = health.Finding(np.ones(len(rest.values), bool), _COLLAPSED, health.PARTICLES)
+                rest = replace(rest, findings=[spoilt])
+            return _with_unknowns(rest, question, _COLLAPSED, health.PARTICLES)
+    return _nothing(k, _COLLAPSED, health.PARTICLES)
+
+
+def _analysis(series: Sequence[Series], question: Question) -> Analysis:
+    k = question.eigenpairs
+    with np.errstate(all="ignore"):
+        if question.tuning.rates is None:
+            paper = paper_estimate(series, k, question.burn_in)
+            return replace(_answer(paper.estimates, question), findings=health.paper_findings(paper, k))
+        found = estimate(series, question)
+        answer = _answer(found, question)
+        expected = expectations(found, answer.columns, question) if question.parts else {}
+        findings = [*health.findings(found, answer.columns, question), *answer.findings]
+        return replace(answer, findings=health.with_followers(findings), expected=expected)
+
+
+def _with_unknowns(known: Analysis, question: Question, cause: str, remedy: str) -> Analysis:
+    """With an entry for each eigenpair and each expectation value that was asked for."""
+    k, count = question.eigenpairs, len(known.values)
+
+    def widened(findings: Sequence[health.Finding]) -> list[health.Finding]:
+        return [one._replace(affected=np.pad(one.affected, (0, k - count))) for one in findings]
+
+    blank = np.full(count, np.nan)
+    lost = Expected(blank, blank, [health.Finding(np.ones(count, bool), cause, remedy)], blank)
+    expected = {name: known.expected.get(name, lost) for name, _ in question.parts}
+    if count == k:
+        return replace(known, expected=expected)
+    for name, one in expected.items():
+        values, errors, spreads = (padded(x, k) for x in (one.values, one.errors, one.spreads))
+        expected[name] = one._replace(
+            values=values, errors=errors, spreads=spreads, findings=widened(one.findings)
+        )
+    numbers: dict[str, Any] = {
+        name: padded(getattr(known, name), k) for name in ("values", "errors", "spreads")
+    }
+    numbers |= {name: padded(getattr(known, name), k - 1) for name in ("gaps", "gap_errors", "gap_spreads")}
+    findings = [*widened(known.findings), health.Finding(np.arange(k) >= count, cause, remedy)]
+    return replace(known, **numbers, findings=findings, expected=expected)
+
+
+def padded(array: np.ndarray, count: int) -> np.ndarray:
+    """With NaN for each level that its last axis lacks."""
+    return np.concatenate([array, np.full((*array.shape[:-1], count - array.shape[-1]), np.nan)], axis=-1)
 
 
 def measurable(series: Sequence[Series], burn_in: int | None) -> list[Series]:
@@ -134,6 +182,7 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         found=found,
         columns=columns,
         slopes=slopes,
+        question=question,
     )
 
 

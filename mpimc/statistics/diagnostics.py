@@ -37,7 +37,7 @@ def diagnostics_of(analysis: Analysis, question: Question) -> Diagnostics | None
     found, columns = analysis.found, analysis.columns
     if found is None:
         return None
-    units = analysis.slopes / np.maximum(abs(analysis.values), 1e-300)
+    units = analysis.slopes / np.maximum(abs(analysis.values[: len(columns)]), 1e-300)
     coherence = [
         (abs(run.series.P).sum(axis=1) / np.maximum(run.series.norms, 1e-300))[:, : len(columns)]
         for run in found.runs

@@ -18,9 +18,17 @@ class Question(NamedTuple):
     parts: tuple[tuple[str, int], ...] = ()
 
     @property
+    def resolvable(self) -> int:
+        """How many of the wanted eigenpairs the pilot found test functions for."""
+        rates, basis = self.tuning.rates, self.tuning.sector_basis
+        if rates is None:
+            return self.eigenpairs
+        return min(self.eigenpairs, len(rates) - 1 if basis is None else basis.shape[1])
+
+    @property
     def rates(self) -> np.ndarray:
         """The pilot's ln|λ1 / λn| for the eigenpairs that are wanted."""
-        return self.rates_of(self.eigenpairs)
+        return self.rates_of(self.resolvable)
 
     def rates_of(self, count: int) -> np.ndarray:
         """The same for the first `count` tracked levels, which may include guards."""

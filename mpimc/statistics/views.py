@@ -23,7 +23,9 @@ def views_of(runs: Sequence[Aligned]) -> list[View]:
     series, window = runs[0].series, max(int(run.series.window[-1]) for run in runs)
     main = View(window / 2, window, (1 / 2, 1)) if window else View(np.inf, 1, (1 / 2, 1))
     if series.young_P is None:  # format 1 has only the main vectors to show a drift in
-        return [View(window / 4, window, (1 / 4, 1 / 2)), main] if window else [main]
+        # A window that was set late may not have been a quarter through before the run ended.
+        has_younger = old_enough(series, 1 / 4, 1 / 2)[len(series) // 2 :, 0, -1].any()
+        return [View(window / 4, window, (1 / 4, 1 / 2)), main] if window and has_younger else [main]
     ages = np.linspace(0, (YOUNG_SETS - 1) * series.stride, (YOUNG_SETS - 1) * _AGES_IN_A_STRIDE + 1)
     return [*(View(age, series.stride, None) for age in np.unique(ages.round())), main]
 

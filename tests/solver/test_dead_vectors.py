@@ -23,6 +23,8 @@ def test_the_others_stay_finite_and_the_run_is_flagged(monkeypatch, vector, left
     result = mpimc.solve(mpimc.model("ising2d", size=20), particles=200, iterations=60, seed=1)
     assert len(largest) == 60 and max(largest) < 1e101
     assert not result.reliable[vector] and result.warnings
+    if vector:
+        assert abs(result.eigenvalues[0] - result.exact[0]) < 5 * result.errors[0] < 0.01 * result.exact[0]
 
 
 def test_a_matrix_that_only_rounding_keeps_regular_is_not_inverted():

@@ -50,7 +50,7 @@ def render(name: str, result: Result, image_format: str) -> bytes:
 
 def figure(name: str, result: Result) -> Figure:
     """The verdict, a row for each eigenpair, and below them the sign coherence and the projections."""
-    count, diagnostics = len(result.eigenvalues), result._diagnostics
+    diagnostics = result._diagnostics
     lines = _heading(name, result)
     if result.direct:
         return _direct_figure(lines, result)
@@ -60,6 +60,7 @@ def figure(name: str, result: Result) -> Figure:
         _write(page, lines)
         return page
 
+    count = len(diagnostics.chosen_histories)  # an unknown level has no row
     groups = expectation_groups(result.expectations)
     panels = 1 + len(result.projections) + len(groups)
     last_rows = math.ceil(panels / _COLUMNS)

@@ -11,6 +11,8 @@ from mpimc.sites.terms.tables import TermTables
 from mpimc.states.columns import Columns
 from mpimc.states.space import IndexSpace, SiteSpace, UserFunction
 
+_IMAGES_AN_ENTRY = 32  # images of a state under symmetries that take as long as listing one entry
+
 
 class _NumberedSites(IndexSpace):
     """A state's number is its bits. A user's function still sees its sites."""
@@ -29,6 +31,14 @@ class TermColumns(ColumnSource):
         space, ordered = _NumberedSites(tables.space), starts[np.lexsort(starts.T)]
         super().__init__(space, ordered, tables.max_entries, which, tables.symmetric, None, tables.dtype)
         self._tables = tables
+
+    @property
+    def entry_cost(self) -> float:
+        return (
+            1 + self._tables.orbits.sector.order / _IMAGES_AN_ENTRY
+            if isinstance(self._tables, FoldedSum)
+            else 1
+        )
 
     def __call__(self, states: np.ndarray) -> Iterator[Columns]:
         return self._tables.columns(states)

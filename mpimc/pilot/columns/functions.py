@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpimc.errors import RunError
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import Family
 from mpimc.interface.propagator import Transitions
@@ -90,11 +89,8 @@ class FunctionSearch:
         sample, levels = Sample(states, self._jumps(states), self.wanted), self._core_levels()
         basis = rich_basis(self.space, sample, CoreForm(levels.states, levels.left, closed=False))
         modes, origins = _with_remote(sample.modes(basis), basis.parity is not None, levels, sample)
-        if (found := len(modes.rates)) < self.wanted:
-            raise RunError(
-                f"the pilot found only {found} independent test functions; "
-                "ask for fewer eigenpairs, or give the operator more tests"
-            )
+        found = len(modes.rates)
+        self.wanted = min(self.wanted, found)  # the statistics flags the levels that have no function
         rates = tracked_rates(modes.rates, self.wanted, found <= self.wanted + 2, len(states) * _JUMPS)
         k = len(rates) - 1
         remote = levels.states if (origins[:k] >= 0).any() else states[:0]

@@ -36,13 +36,10 @@ class Outcome:
     doubts: list[Doubt]
     is_precise: bool
 
-    def fields(self, eigenpairs: int) -> dict[str, Any]:
-        found = len(self.rates) - 1 if self.sector_basis is None else self.sector_basis.shape[1]
-        if found < eigenpairs:
-            raise RunError(
-                f"the pilot found only {found} independent test functions; "
-                "ask for fewer eigenpairs, or give the operator more tests"
-            )
+    def fields(self) -> dict[str, Any]:
+        """There may be functions for fewer levels than are wanted. The statistics flags the others."""
+        if self.sector_basis is not None and not self.sector_basis.size:
+            raise RunError("the pilot found no test function in this sector; give the operator some tests")
         return {
             "test_form": self.tests,
             "trial_form": self.seeds,

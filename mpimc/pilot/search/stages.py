@@ -216,7 +216,7 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
     if not settled and plan.allows_another(progress.spent):
         return {"progress": progress.next_round(lag=lag, spread=outcome.spread, rates=outcome.all_rates)}
     shares = progress.weights / progress.weights.sum()
-    return outcome.fields(eigenpairs) | {
+    return outcome.fields() | {
         "searched": True,
         "progress": None,
         "renews_trials": True,
