@@ -119,7 +119,7 @@ def draw_bias(axes: Axes, result: Result, diagnostics: Diagnostics, n: int) -> N
 
 
 def draw_coherence(axes: Axes, result: Result, diagnostics: Diagnostics) -> None:
-    count = len(result.eigenvalues)
+    count = len(diagnostics.chosen_histories)
     for index, run in enumerate(diagnostics.coherence[:_MOST_RUNS]):
         for n in range(count):
             label = None if index else f"λ{n + 1}"
