@@ -52,7 +52,7 @@ def _content(raw: bytes) -> str:
     if "SparsePauliOp" in content:
         raise InputError(
             "Qiskit's printed SparsePauliOp loses digits and has qubit 0 on the right;"
-            " docs/models.md shows how to write it as OpenFermion's text"
+            " give the object itself to mpimc.solve, or see docs/models.md to write it as text"
         )
     return re.sub(r"#.*", "", "\n".join(content.splitlines()))
 

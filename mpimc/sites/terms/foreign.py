@@ -97,8 +97,7 @@ def converted(given: Any, sizes: Sequence[int]) -> Iterator[Any]:
             yield _fermions(given.two_body[p, q], [(p, 1), (p, 0), (q, 1), (q, 0)])
     elif "SparsePauliOp" in classes:
         for label, value in given.to_list():
-            paulis = enumerate(reversed(label.lower()))  # qubit 0 is on the right
-            yield _product(value, [(site, named_factor(axis)) for site, axis in paulis if axis != "i"])
+            yield _paulis(value, label[::-1])  # qubit 0 is on the right
     else:
         yield from _local_terms(given)
 
@@ -110,10 +109,24 @@ def _local_terms(given: Any) -> Iterator[Any]:
         yield _product(np.asarray(given.constant), [])
         for sites, matrix in zip(given.acting_on, given.operators, strict=True):
             yield tuple(map(int, sites)), matrix
+    elif "PauliStringsBase" in classes:
+        for label, value in zip(given.operators, np.asarray(given.weights), strict=True):
+            yield _paulis(value, label)
+    elif "SumOperator" in classes:
+        for part, value in zip(given.operators, np.asarray(given.coefficients), strict=True):
+            for term in _local_terms(part):
+                is_product = isinstance(term, Product)
+                yield _product(value * term[0], term[1]) if is_product else (term[0], value * term[1])
     elif hasattr(given, "to_local_operator"):
         yield from _local_terms(given.to_local_operator())
     else:
         raise InputError(f"a {type(given).__name__} is not taken as terms; mpimc takes {_TAKEN}")
+
+
+def _paulis(value: Any, label: str) -> Product:
+    return _product(
+        value, [(site, named_factor(axis)) for site, axis in enumerate(label.lower()) if axis != "i"]
+    )
 
 
 def _fermions(value: Any, ladders: Sequence[tuple[int, int]]) -> Product:
