@@ -14,6 +14,7 @@ from mpimc.cli import console, jobs, notes, progress, report, tables
 from mpimc.cli.arguments import COMMANDS, Request, dashed
 from mpimc.errors import InputError, RunError
 from mpimc.interruption import Stop, doing
+from mpimc.models.catalogue import FILE_OPTIONS
 from mpimc.parallel import launch
 from mpimc.parallel.failure import ending_together, on_every_rank
 from mpimc.settings import Settings
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from mpimc.result import Result
 
 _FEW_STATES = 256
+_MEASUREMENTS = ("expectations", "responses")  # options of the built-in models
 
 
 class Exit(enum.IntEnum):
@@ -55,6 +57,8 @@ def _run(request: Request) -> Exit:
         with console.prints_diverted(), progress.reporter(team.size) as show:
             # Rank 0 decides, because nodes can disagree for a while about what a shared folder holds.
             resumes = job.resume and team.on_root(lambda: os.path.exists(output))
+            if output and not resumes:
+                team.on_root(lambda: _require_writable(output, job.settings.get("overwrite", False)))
             if (built := _built_in_time(job, team, resumes)) is None:
                 result = team.on_root(lambda: mpimc.load(output))
             elif resumes:
@@ -66,6 +70,14 @@ def _run(request: Request) -> Exit:
                 job, operator = built
                 result = mpimc.solve(operator, progress=show, **job.settings)
     return _conclude(result, output, request, speaks=team.rank == 0)
+
+
+def _require_writable(output: str, overwrite: bool) -> None:
+    """Before the model is built, which may take long. The job checks again, under its lock."""
+    from mpimc.storage.paths import Paths
+
+    with contextlib.suppress(OSError):
+        Paths.of(output).require_usable("overwrite" if overwrite else "create")
 
 
 def _built_in_time(
@@ -175,10 +187,29 @@ def _report(request: Request) -> Exit:
 def _exact(request: Request) -> Exit:
     job = jobs.gather(request)
     with console.prints_diverted():
+        _require_room(job)
         operator = _operator_of(job)
         found = mpimc.exact(operator, eigenpairs=Settings(**_fitted(job, operator).settings).eigenpairs)
     report.show(found, tables.one_solution, as_json="json" in request.values)
     return Exit.DONE
+
+
+def _require_room(job: jobs.JobRequest) -> None:
+    """Tries the model without its measurements, which take far longer to build, in the same space."""
+    from mpimc.interface.budget import Budget, TooDear, TooLarge
+    from mpimc.interface.family import family_of
+
+    bare = {name: value for name, value in job.options.items() if name not in _MEASUREMENTS}
+    # A pipe can be read only once.
+    if bare != job.options and all(os.path.isfile(bare[name]) for name in bare.keys() & FILE_OPTIONS):
+        family = family_of(mpimc.model(job.model, **bare))
+        try:
+            family.vector_space(
+                Budget(Settings(**job.settings).eigenpairs, 8, family.symmetric, most_states=0)
+            )
+        except TooDear as problem:
+            if isinstance(problem, TooLarge):
+                raise
 
 
 def _check(request: Request) -> Exit:

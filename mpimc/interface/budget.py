@@ -18,6 +18,10 @@ class TooDear(InputError):
     """A deterministic solution needs more memory or work than it may have."""
 
 
+class TooLarge(TooDear):
+    """Its vectors do not fit in memory, however much work it may do."""
+
+
 class Budget:
     """Work is counted in multiply-adds, never by the clock. Spending it may raise Stop."""
 
@@ -58,7 +62,7 @@ class Budget:
     def require(self, states: int, extra: int = 0, *, at_least: bool = False) -> None:
         if (needed := self.needed(states, extra)) > self.free:
             bound = "at least " if at_least else ""
-            raise TooDear(
+            raise TooLarge(
                 f"vectors of {bound}{Decimal(states):.3g} states need {bound}{_size(needed)} of memory, and"
                 f" {_size(self.free)} is free; a Monte Carlo run needs no whole vector"
             )

@@ -91,3 +91,24 @@ def test_a_silent_step_is_named(monkeypatch):
     with interruption.doing("counting sheep"), progress.never_silent(speaks=True):
         heard.wait()
     assert lines[0].startswith("still counting sheep, after ")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("exact heisenberg --size 8x8", "of memory"),
+        ("exact ising2d --size 100", "of memory"),
+        ("run tfim --size 8 --output taken.h5", "exists"),
+    ],
+)
+def test_what_will_be_refused_is_refused_before_its_expectations_are_built(
+    tmp_path, monkeypatch, line, cause
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "taken.h5").touch()
+    for module in ("hamiltonians", "lattices"):
+        monkeypatch.setattr(
+            f"mpimc.models.{module}.usual_expectations", lambda *_, **__: pytest.fail("built")
+        )
+    done = cli(f"{line} --expectations")
+    assert done.status == 2 and cause in done.err
