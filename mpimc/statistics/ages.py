@@ -62,8 +62,6 @@ def _slowest_seen(
 
     Ages are in relaxation times. A slow mode that the pilot missed shows as a drift that does not level off.
     """
-    from scipy.optimize import nnls  # slow to import, and a run without trial vectors does not need it
-
     turn = np.exp(-1j * np.angle(values[0] - values[-1]))
     blocks = block_sums([(noise * turn).real], max(int(len(noise) / max(memory, 1)), min(len(noise), 2)))
     if not (blocks.std(axis=0).all() and errors.all()):
@@ -76,8 +74,18 @@ def _slowest_seen(
     seen, misfits = white @ ((values - values[-1]) * turn).real / errors.min(), []
     for n in range(len(_SLOWER)):
         decays = white @ np.exp((ages[0] - ages[:, None]) / np.r_[_FASTER, _SLOWER[: n + 1]])
-        misfits.append(min(nnls(sign * decays, seen, maxiter=1000)[1] for sign in (1, -1)) ** 2)
+        misfits.append(min(_misfit(sign * decays, seen) for sign in (1, -1)) ** 2)
     return float(_SLOWER[np.argmax(np.array(misfits) <= min(misfits) + _BETTER_FIT)])
+
+
+def _misfit(columns: np.ndarray, seen: np.ndarray) -> float:
+    """The distance from the nearest sum of the columns with no negative coefficient."""
+    from scipy import optimize  # slow to import, and a run without trial vectors does not need it
+
+    try:
+        return optimize.nnls(columns, seen, maxiter=1000)[1]
+    except (RuntimeError, np.linalg.LinAlgError):  # SciPy 1.14 fails on columns that are nearly dependent
+        return float(np.linalg.norm(optimize.lsq_linear(columns, seen, (0, np.inf), method="bvls").fun))
 
 
 def _drifts(
