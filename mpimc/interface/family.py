@@ -13,6 +13,7 @@ from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.budget import Budget
 from mpimc.interface.operator import ClosedForm, Operator
 from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.structure import Structure
 from mpimc.interface.tuning import Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
@@ -101,6 +102,10 @@ class Family(ABC, Generic[OwnTuning]):
     @abstractmethod
     def propagator(self, tuning: OwnTuning) -> Propagator:
         """The jump. With a tuning of defaults it samples the plain matrix."""
+
+    def structure(self) -> Structure:
+        """What the verdict may take for granted. It is asked once, on rank 0, when the pilot has ended."""
+        return Structure()
 
     def guide(self, tuning: OwnTuning) -> Polynomial | None:
         return None if tuning.guide is None else tuning.guide.on(self.space)

@@ -14,6 +14,7 @@ from mpimc.interface.family import Check, VectorSpace, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.operator import Operator
 from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.structure import Structure, structure_of
 from mpimc.parallel.team import Team
 from mpimc.pilot.columns.tuning import SearchedTuning
 from mpimc.settings import Settings
@@ -56,6 +57,9 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
     def _whole_states(self, settings: Settings) -> int:
         """The most that the pilot lists, to treat them as one core."""
         return min(_WHOLE_STATES, _WHOLE_ENTRIES // self.columns.max_entries)
+
+    def structure(self) -> Structure:
+        return structure_of(self.columns)
 
     def propagator(self, tuning: SearchedTuning) -> SignedPropagator:
         guide = tuning.balancing_guide() or self.guide(tuning)

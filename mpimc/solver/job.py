@@ -88,6 +88,8 @@ class Job:
             tuning = record.tuning = self._supervisor.unsaveable("running the pilot", advance)
             record.particle_steps += tuning.particle_steps - steps_before
             stage = tuning.stage
+            if tuning.ready:
+                record.structure = self._team.on_root(self._family.structure)
             if tuning.ready and self._settings.method == "paper":
                 self._take_over_earlier_runs()
             if tuning.ready and record.particles_are_free:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimc.interface.family import Family
 from mpimc.interface.operator import ClosedForm
+from mpimc.interface.structure import Structure
 from mpimc.interface.tuning import Tuning
 from mpimc.result import Vectors
 from mpimc.settings import Settings
@@ -35,6 +36,7 @@ class Record:
     direct_states: int = 0  # a direct answer is still to be tried, for a space of at most so many states
     answer: Answer | None = None
     tuning: Tuning | None = None
+    structure: Structure = field(default_factory=Structure)
     runs: list[Run] = field(default_factory=list)
     earlier: list[EarlierPart] = field(default_factory=list)
     particle_steps: int = 0
@@ -64,8 +66,7 @@ class Record:
 
     @classmethod
     def read(cls, tree: Tree) -> "Record":
-        tree = {key: value for key, value in tree.items() if key != "estimates"}  # they are made afresh
-        tree = in_present_format(tree)
+        tree = {key: x for key, x in in_present_format(tree).items() if key != "estimates"}  # made afresh
         return from_tree(cls, tree | {"vectors": Vectors(**tree["vectors"]) if "vectors" in tree else None})
 
     def stored(self) -> Tree:
@@ -95,6 +96,7 @@ class Record:
                 self,
                 settings=replace(self.settings, particles=part.particles),
                 tuning=part.for_statistics,
+                structure=part.structure,
                 runs=part.runs,
                 earlier=[],
                 vectors=Vectors(**part.vectors) if part.vectors else None,
@@ -118,6 +120,7 @@ class Record:
             settings.burn_in,
             settings.particles or np.inf,
             parts,
+            self.structure,
         )
 
 

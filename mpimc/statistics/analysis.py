@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.statistics import health
+from mpimc.statistics import evidence, health
 from mpimc.statistics.estimates import Estimates, estimate
 from mpimc.statistics.expectations import Expected, expectations
 from mpimc.statistics.fewer_levels import never_mixed_in, with_fewer_vectors
+from mpimc.statistics.order import Order, reported_order
 from mpimc.statistics.paper import paper_estimate
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
-_UNRESOLVED = "the pilot found no test function for it, as when it decays at once or lies on very rare states"
-_COLLAPSED = "the vectors collapsed onto each other, so the matrices are singular"
 _MOST_NAMED = 3  # expectation values that get a warning each, for one cause
-_ORDERED = 4  # standard errors by which the sizes of two eigenvalues must differ for their order to be known
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,10 @@ class Analysis:
             [np.zeros(len(self.values), bool), *(f.affected for f in (*self.findings, *more))], axis=0
         )
 
+    def spoilt(self, *kinds: health.Spoils) -> np.ndarray:
+        spoiling = [f.affected for f in self.findings if f.check.spoils in kinds]
+        return np.any([np.zeros(len(self.values), bool), *spoiling], axis=0)
+
     @property
     def remedies(self) -> set[str]:
         return {
@@ -73,19 +75,16 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
     # A run that has only just begun would add nothing but its burn-in.
     series = measurable(series, question.burn_in)
     if not series:
-        return _nothing(k, "there are too few iterations for an estimate", health.ITERATIONS)
+        return _nothing(k, "short")
     with contextlib.suppress(np.linalg.LinAlgError):
-        return _with_unknowns(
-            _analysis(series, resolvable), question, _UNRESOLVED, "a sector, or tests of your own"
-        )
+        return _with_unknowns(_analysis(series, resolvable), question, "unresolved")
     for fewer, lesser in with_fewer_vectors(series, question):
         with contextlib.suppress(np.linalg.LinAlgError):
             rest = _analysis(fewer, lesser)
             if question.tuning.rates is None or not never_mixed_in(series, fewer[0].P.shape[1]):
-                spoilt = health.Finding(np.ones(len(rest.values), bool), _COLLAPSED, health.PARTICLES)
-                rest = replace(rest, findings=[spoilt])
-            return _with_unknowns(rest, question, _COLLAPSED, health.PARTICLES)
-    return _nothing(k, _COLLAPSED, health.PARTICLES)
+                rest = replace(rest, findings=_missing(np.ones(len(rest.values), bool), "mixed"))
+            return _with_unknowns(rest, question, "singular")
+    return _nothing(k, "singular")
 
 
 def _analysis(series: Sequence[Series], question: Question) -> Analysis:
@@ -93,15 +92,19 @@ def _analysis(series: Sequence[Series], question: Question) -> Analysis:
     with np.errstate(all="ignore"):
         if question.tuning.rates is None:
             paper = paper_estimate(series, k, question.burn_in)
-            return replace(_answer(paper.estimates, question), findings=health.paper_findings(paper, k))
+            findings = health.findings(evidence.Paper(paper, question))
+            return replace(_answer(paper.estimates, question), findings=findings)
         found = estimate(series, question)
         answer = _answer(found, question)
         expected = expectations(found, answer.columns, question) if question.parts else {}
-        findings = [*health.findings(found, answer.columns, question), *answer.findings]
-        return replace(answer, findings=health.with_followers(findings), expected=expected)
+        doubts = (evidence.Pilot(doubt, k) for doubt in question.tuning.doubts or ())
+        findings = health.findings(evidence.Subspace(found, answer.columns, question), *doubts)
+        return replace(
+            answer, findings=health.with_followers([*findings, *answer.findings]), expected=expected
+        )
 
 
-def _with_unknowns(known: Analysis, question: Question, cause: str, remedy: str) -> Analysis:
+def _with_unknowns(known: Analysis, question: Question, why: evidence.Why) -> Analysis:
     """With an entry for each eigenpair and each expectation value that was asked for."""
     k, count = question.eigenpairs, len(known.values)
 
@@ -109,7 +112,7 @@ def _with_unknowns(known: Analysis, question: Question, cause: str, remedy: str)
         return [one._replace(affected=np.pad(one.affected, (0, k - count))) for one in findings]
 
     blank = np.full(count, np.nan)
-    lost = Expected(blank, blank, [health.Finding(np.ones(count, bool), cause, remedy)], blank)
+    lost = Expected(blank, blank, _missing(np.ones(count, bool), why), blank)
     expected = {name: known.expected.get(name, lost) for name, _ in question.parts}
     if count == k:
         return replace(known, expected=expected)
@@ -122,8 +125,12 @@ def _with_unknowns(known: Analysis, question: Question, cause: str, remedy: str)
         name: padded(getattr(known, name), k) for name in ("values", "errors", "spreads")
     }
     numbers |= {name: padded(getattr(known, name), k - 1) for name in ("gaps", "gap_errors", "gap_spreads")}
-    findings = [*widened(known.findings), health.Finding(np.arange(k) >= count, cause, remedy)]
+    findings = [*widened(known.findings), *_missing(np.arange(k) >= count, why)]
     return replace(known, **numbers, findings=findings, expected=expected)
+
+
+def _missing(levels: np.ndarray, why: evidence.Why) -> list[health.Finding]:
+    return health.findings(evidence.Missing(levels, why))
 
 
 def padded(array: np.ndarray, count: int) -> np.ndarray:
@@ -139,20 +146,20 @@ def measurable(series: Sequence[Series], burn_in: int | None) -> list[Series]:
     return [one for one in series if len(one) >= least]
 
 
-def _nothing(k: int, cause: str, remedy: str) -> Analysis:
+def _nothing(k: int, why: evidence.Why) -> Analysis:
     unknown = np.full(k, np.nan)
-    finding = health.Finding(np.ones(k, bool), cause, remedy)
+    findings = _missing(np.ones(k, bool), why)
     gaps = unknown[1:]
-    return Analysis(0.0, unknown, unknown, unknown, gaps, gaps, gaps, [finding], None, np.arange(k))
+    return Analysis(0.0, unknown, unknown, unknown, gaps, gaps, gaps, findings, None, np.arange(k))
 
 
 def _answer(found: Estimates, question: Question) -> Analysis:
     k, tuning = question.eigenpairs, question.tuning
     errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
     ranks = abs(found.values) if question.which == "magnitude" else found.values.real
-    order = _reported(found.values, ranks, errors)
+    order = reported_order(found.values, ranks, errors)
     columns, rivals = order[:k], np.maximum.accumulate(ranks[order][::-1])[::-1][:k]
-    findings = health.contested(found.values, ranks, errors, columns)
+    findings = health.findings(Order(found.values, ranks, errors, columns, question.structure))
     # A noisy value that was not let past a precise one may yet belong in its place.
     spreads = np.hypot(found.spreads[columns], (rivals - ranks[columns]) / 2)
     errors = np.hypot(errors[columns], (rivals - ranks[columns]) / 2)
@@ -184,22 +191,6 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         slopes=slopes,
         question=question,
     )
-
-
-def _reported(values: np.ndarray, ranks: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Highest rank first. Where noise would decide, as between λ and -λ, the one further right comes first.
-
-    A value that is too noisy to be told from a precise one does not pass it.
-    """
-    order = list(range(len(values)))
-    for _ in order:
-        for n in range(len(order) - 1):
-            a, b = order[n], order[n + 1]
-            noise, excess = _ORDERED * np.hypot(errors[a], errors[b]), ranks[b] - ranks[a]
-            apart, rightwards = abs(values[b].real - values[a].real) > noise, values[b].real > values[a].real
-            if excess > noise or (excess > -noise and rightwards if apart else excess > errors[b]):
-                order[n], order[n + 1] = b, a
-    return np.array(order)
 
 
 def warnings_of(analysis: Analysis) -> list[str]:

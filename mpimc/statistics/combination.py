@@ -11,6 +11,7 @@ import numpy as np
 
 from mpimc.statistics import health
 from mpimc.statistics.analysis import Analysis
+from mpimc.statistics.evidence import Parts
 from mpimc.statistics.expectations import Expected
 from mpimc.statistics.levels import SURE
 
@@ -35,7 +36,8 @@ def combined(parts: Sequence[Analysis], which: str) -> Analysis:
     trusted = np.array([part.reliable() for part in usable])
     with np.errstate(all="ignore"):
         units = np.exp([[part.log_scale - usable[longest].log_scale] for part in usable])
-        levels = _mean(units * _stacked(usable, "values", "errors", "spreads"), trusted, longest)
+        estimates = units * _stacked(usable, "values", "errors", "spreads")
+        levels = _mean(estimates, trusted | _disproving(usable, estimates, which), longest)
         gaps = _stacked(usable, "gaps", "gap_errors", "gap_spreads") * (1 if which == "magnitude" else units)
         gap = _mean(gaps, trusted[:, :1] & trusted[:, 1:], longest)
         expected = {name: _expected(usable, name, longest) for name in usable[longest].expected}
@@ -54,6 +56,15 @@ def combined(parts: Sequence[Analysis], which: str) -> Analysis:
         findings=health.with_followers(_findings(usable[longest].findings, trusted, discordant)),
         expected=expected,
     )
+
+
+def _disproving(parts: Sequence[Analysis], estimates: np.ndarray, which: str) -> np.ndarray:
+    """[part, level]: a value whose place alone is in doubt, but which surely comes before a reliable one."""
+    values, errors = estimates[0], estimates[1].real
+    ranks = abs(values) if which == "magnitude" else values.real * (-1 if which == "lowest" else 1)
+    ahead = ranks[:, None] - ranks > SURE * np.hypot(errors[:, None], errors)
+    unsound = np.array([part.spoilt(health.Spoils.ERROR, health.Spoils.VALUE) for part in parts])
+    return ~np.maximum.accumulate(unsound, axis=1) & (ahead & [part.reliable() for part in parts]).any(axis=1)
 
 
 def _expected(parts: Sequence[Analysis], name: str, longest: int) -> Expected:
@@ -98,6 +109,4 @@ def _findings(
     of_fallback: Sequence[health.Finding], trusted: np.ndarray, discordant: np.ndarray
 ) -> list[health.Finding]:
     findings = [finding._replace(affected=finding.affected & ~trusted.any(axis=0)) for finding in of_fallback]
-    cause = "the runs of an earlier release and of this one disagree"
-    findings.append(health.Finding(discordant, cause, "a new run"))
-    return [finding for finding in findings if finding.affected.any()]
+    return [finding for finding in findings if finding.affected.any()] + health.findings(Parts(discordant))

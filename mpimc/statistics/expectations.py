@@ -8,8 +8,9 @@ import numpy as np
 from mpimc.statistics import health
 from mpimc.statistics.ages import choose_age
 from mpimc.statistics.estimates import BOUND, Estimates
+from mpimc.statistics.evidence import Walked
 from mpimc.statistics.levels import ROUNDING, SURE, levels_of
-from mpimc.statistics.noise import LEAST_FREEDOM, noise_of_mean
+from mpimc.statistics.noise import Noise, noise_of_mean
 from mpimc.statistics.question import Question
 from mpimc.statistics.reblocking import error_of_sum
 from mpimc.statistics.reweighting import inverses
@@ -27,7 +28,7 @@ class Expected(NamedTuple):
     spreads: np.ndarray  # the part of each error that bounds a bias
 
 
-class _Walked(NamedTuple):
+class _ByAge(NamedTuple):
     """Arrays are [age, (block,) part, eigenpair]."""
 
     values: np.ndarray
@@ -41,11 +42,11 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
     stride, k = found.runs[0].series.stride, len(columns)
     window = 2 * YOUNG_SETS * stride
     if sum(len(run.P) // window - math.ceil(found.burn_in / window) for run in found.runs) < 3:
-        short = health.Finding(
-            np.ones(k, bool), "the run is too short for forward walking", health.ITERATIONS
-        )
         unknown = np.full(k, np.nan)
-        return {name: Expected(unknown, unknown, [short], unknown) for name, _ in question.parts}
+        nothing = Walked(0, Noise(unknown, unknown, unknown), np.ones(k, bool), unknown, unknown)
+        return {
+            name: Expected(unknown, unknown, health.findings(nothing), unknown) for name, _ in question.parts
+        }
     ages = np.unique(np.linspace(0, window - stride, 4 * YOUNG_SETS - 1).round().astype(int))
     walked = _walked(found, found.views[columns[-1]], ages, window, question)
     expected, first = {}, 0
@@ -53,7 +54,7 @@ def expectations(found: Estimates, columns: np.ndarray, question: Question) -> d
         units, own = np.array([1, 1j][:parts]), slice(first, first + parts)
         values, noise, widths = (units @ X[..., own, :][..., columns] for X in walked[:3])
         expected[name] = _best(
-            ages, _Walked(values, noise, abs(widths), walked.faint[:, columns]), stride, question
+            ages, _ByAge(values, noise, abs(widths), walked.faint[:, columns]), stride, question
         )
         first += parts
     return expected
@@ -83,7 +84,7 @@ def _left_vectors(
     ), level
 
 
-def _walked(found: Estimates, view: View, ages: np.ndarray, window: int, question: Question) -> _Walked:
+def _walked(found: Estimates, view: View, ages: np.ndarray, window: int, question: Question) -> _ByAge:
     weighted = [
         np.asarray(run.series.probe_P) * weights
         for run, weights in zip(found.runs, found.reweighted.weights, strict=True)
@@ -117,10 +118,10 @@ def _walked(found: Estimates, view: View, ages: np.ndarray, window: int, questio
             widths[:, members] = abs(apart).max(axis=1, keepdims=True)
         faint = ~(error_of_sum(traces[1:, 0]) < _FAINTEST * abs(traces[0, 0]))
         by_age.append((ratios[0], (count - 1) * (ratios[1:].mean(axis=0) - ratios[1:]), widths, faint))
-    return _Walked(*map(np.array, zip(*by_age, strict=True)))
+    return _ByAge(*map(np.array, zip(*by_age, strict=True)))
 
 
-def _best(ages: np.ndarray, walked: _Walked, stride: int, question: Question) -> Expected:
+def _best(ages: np.ndarray, walked: _ByAge, stride: int, question: Question) -> Expected:
     """Of one sum of terms, so that the arrays have no axis of parts."""
     values, noise, widths, faint = walked
     k, relaxations = values.shape[1], question.trial_relaxations
@@ -140,24 +141,12 @@ def _best(ages: np.ndarray, walked: _Walked, stride: int, question: Question) ->
     source = abs(values[0] - best) * np.exp(-YOUNG_SETS * stride / np.maximum(relaxations, 1e-9))
     from_trials = question.tuning.renews_trials & ((every > 0) | (question.tuning.sector_basis is not None))
     floor = ROUNDING * abs(values).max() + source * from_trials
-    noisy, short = found.errors > ROUNDING * abs(values).max(), len(scatter) < LEAST_FREEDOM
-    checks = (
-        health.Finding(
-            noisy & (short | (found.periods < LEAST_FREEDOM / 2)),
-            "the run is too short for forward walking",
-            health.ITERATIONS,
-        ),
-        health.Finding(
-            (not short) & (drifts > health.MOST_DRIFT * (found.errors + floor)),
-            "forward walking loses its signal before it has converged",
-            health.PARTICLES,
-        ),
-    )
+    evidence = Walked(len(scatter), found, found.errors > ROUNDING * abs(values).max(), drifts, floor)
     bounds = np.hypot(np.where(np.isfinite(drifts), drifts, 0), floor)
     spreads = np.sqrt(
         (BOUND * bounds) ** 2 + widths[chosen, every] ** 2 + (ROUNDING * abs(values).max()) ** 2
     )
-    findings = [finding for finding in checks if finding.affected.any()]
+    findings = health.findings(evidence)
     return Expected(
         best if best.imag.any() else best.real, np.hypot(found.errors, spreads), findings, spreads
     )

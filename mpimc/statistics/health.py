@@ -1,197 +1,174 @@
-"""Checks that say when an error bar cannot be trusted. docs/results.md gives the reason for each."""
+"""The verdict: one table of checks. A value is reliable if none of them applies to it.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+Each function under `@check` is a row. It reads one kind of evidence, says which values it spoils, and gives
+its reason as its docstring. docs/results.md lists the rows, and test_health.py triggers every one.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.estimates import Estimates
-from mpimc.statistics.levels import SAMPLE_RELAXATIONS, SURE
-from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM, Noise
-from mpimc.statistics.paper import PaperEstimates
-from mpimc.statistics.question import Question
+from mpimc.statistics.evidence import Flagged, Missing, Paper, Parts, Pilot, Sampled, Subspace, Walked
+from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM
+from mpimc.statistics.order import Order
 
 PARTICLES, ITERATIONS = "more particles", "more iterations"
-MOST_LEFTOVER = 0.5  # errors; population bias that was not removed is known only to a factor of a few
-MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay, and not on the data
-# The variance of a mixed vector's ln|λ| in a relaxation time. Its noise has heavier tails than the first's.
-MOST_MIXED_LOG_VARIANCE = 0.004
-MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
-MOST_COMPLEX_ROOTS = 0.01
+_MOST_LEFTOVER = 0.5  # errors; population bias that was not removed is known only to a factor of a few
+_MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay, and not on the data
+_MOST_MIXED_LOG_VARIANCE = 0.004  # a mixed vector's noise has heavier tails than the first's
+_MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
+_MOST_COMPLEX_ROOTS = 0.01
 _MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
-_TIE = 0.005  # of λ1; levels are typically fifty times further apart
-_TIE_OF_ANY_PHASE = 5e-5  # but complex ones crowd along a circle, where chance ties are common
 _WITHIN_REACH = 1 / 2  # of an error: a run four times as long, which is worth waiting for
 # Shares of the rate of the levels that are left out. The pilot feeds wells, and so understates their rates.
 _WELL_APART, _WAY_TO_THE_REST = 1 / 2, 2 / 3
-_SIGN_PROBLEM = "the signal is lost in the noise of weights that vary or do not cancel (a sign problem)"
+
+
+class Spoils(enum.Enum):
+    PLACE = "the value is an eigenvalue within its error, but perhaps not the n-th"
+    ERROR = "the error may be too small"
+    VALUE = "the value means nothing, and is reported as unknown"
+
+
+class Check(NamedTuple):
+    """`cause` and `remedy` are templates, in which `e` is the evidence."""
+
+    reads: type
+    cause: str
+    remedy: str
+    spoils: Spoils
+    test: Callable[[Any], np.ndarray]
 
 
 class Finding(NamedTuple):
+    check: Check
     affected: np.ndarray  # for each reported eigenvalue
     cause: str
     remedy: str
 
 
-def findings(found: Estimates, columns: np.ndarray, question: Question) -> list[Finding]:
-    """`columns` picks the reported eigenvalues."""
-    noise, levels = found.noise_of(found.noise[:, columns], found.memories[columns]), np.arange(len(columns))
-    noisy, drifts = noise.errors > found.floor / 4, found.drifts[columns]
-    unsettled = (
-        found.burn_in + found.measured / len(found.runs) / 100 < SAMPLE_RELAXATIONS * question.relaxations
-    )
-    mixed = np.array([found.views[n].age == np.inf for n in columns])
-    log_variance = (
-        (noise.errors / abs(found.values[columns])) ** 2
-        * found.measured
-        * np.clip(question.relaxations, 1, found.measured)
-    )
-    short = ~(noise.periods >= LEAST_FREEDOM) & noisy | unsettled
-    checks = (
-        *noise_findings(noise, noisy, unsettled),
-        Finding(
-            mixed & (levels > 0) & noisy & ~(log_variance < MOST_MIXED_LOG_VARIANCE), _SIGN_PROBLEM, PARTICLES
-        ),
-        Finding(
-            (found.leftovers[columns] > MOST_LEFTOVER * np.hypot(noise.errors, found.floor))
-            | found.few_ancestors,
-            "the population has too few ancestors to remove its bias (a long memory, or a sign problem)",
-            PARTICLES,
-        ),
-        Finding(
-            ~short & (drifts > MOST_DRIFT * np.hypot(noise.errors, found.floor)),
-            "the vector loses its signs before it has converged (a sign problem)",
-            PARTICLES,
-        ),
-        Finding(
-            mixed & noisy & _spreading(found, question)[columns],
-            "the vector is still spreading after the burn-in",
-            ITERATIONS,
-        ),
-        Finding(
-            ~short & (levels >= _first_lost(found, question)),
-            "a level that the pilot saw has lost its signal in the run",
-            PARTICLES,
-        ),
-        Finding(
-            noisy & _lacks_a_well(found, question),
-            "the particles have lost the states where the pilot saw a slow level",
-            PARTICLES,
-        ),
-        *(
-            Finding(levels >= doubt.level, doubt.cause, doubt.remedy)
-            for doubt in question.tuning.doubts or ()
-        ),
-    )
-    return [finding for finding in checks if finding.affected.any()]
+CHECKS: dict[str, Check] = {}
 
 
-def contested(
-    values: np.ndarray, ranks: np.ndarray, errors: np.ndarray, columns: np.ndarray
-) -> list[Finding]:
-    """Two values of like size but far apart, such as λ and about -λ, may be in the wrong order."""
-    doubtful = _in_doubtful_order(values, ranks, errors, columns)
-    is_near = not _in_doubtful_order(values, ranks, errors * _WITHIN_REACH, columns).any()
-    cause = "its size cannot be told from that of a value of another sign or phase"
-    return [Finding(doubtful, cause, ITERATIONS if is_near else PARTICLES)] if doubtful.any() else []
+def findings(*evidence: Any) -> list[Finding]:
+    return [
+        Finding(row, affected, row.cause.format(e=e), row.remedy.format(e=e))
+        for e in evidence
+        for row in CHECKS.values()
+        if isinstance(e, row.reads) and (affected := row.test(e)).any()
+    ]
 
 
-def _in_doubtful_order(
-    values: np.ndarray, ranks: np.ndarray, errors: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Sizes that agree closely are taken for a symmetry, since chance is unlikely to give that.
-
-    The usual ones give opposite values, or a cycle through the first. But no such symmetry says whether two
-    nearly equal values both come before their opposites, or alternate with them.
-    """
-    noise = SURE * np.hypot(errors[columns, None], errors)
-
-    def meets(others: np.ndarray) -> np.ndarray:
-        return np.minimum(*(abs(values[columns, None] - one) for one in (others, others.conj()))) <= 2 * noise
-
-    tied = abs(ranks[columns, None] - ranks) < noise
-    shares = noise / abs(ranks).max()
-    is_usual = meets(-values) | (ranks.max() - ranks < noise)
-    is_close = shares <= np.where(is_usual, _TIE, _TIE_OF_ANY_PHASE)
-    has_twin = ((shares <= _TIE) & (abs(values[columns, None] - values) <= 2 * noise)).sum(axis=1) > 1
-    follows = np.tril(tied @ tied.T, -1).any(axis=1)  # through a third value too, for ties are not transitive
-    return (~meets(values) & tied & (~is_close | (has_twin & follows)[:, None])).any(axis=1)
-
-
-def with_followers(findings: list[Finding]) -> list[Finding]:
-    """A value is the n-th only if those before it are levels too. One that is not may be mere noise."""
-    if not findings:
+def with_followers(found: Sequence[Finding]) -> list[Finding]:
+    if not found:
         return []
-    doubted = np.any([finding.affected for finding in findings], axis=0)
-    followers = np.maximum.accumulate(doubted) & ~doubted
-    remedy = next(finding.remedy for finding in findings if finding.affected[doubted.argmax()])
-    misplaced = Finding(followers, "a level before it is in doubt, and so is its place", remedy)
-    return [*findings, misplaced] if followers.any() else findings
+    doubted = np.any([finding.affected for finding in found], axis=0)
+    remedy = next(finding.remedy for finding in found if finding.affected[doubted.argmax()])
+    return [*found, *findings(Flagged(doubted, remedy))]
 
 
-def noise_findings(
-    noise: Noise, noisy: np.ndarray, unsettled: np.ndarray | bool = False
-) -> Iterator[Finding]:
-    """An error that rests on few independent samples, for want of length or because rare events carry it."""
-    yield Finding(
-        noisy & ~(noise.periods >= LEAST_FREEDOM) | unsettled,
-        "the run is too short for its autocorrelation time",
-        ITERATIONS,
-    )
-    yield Finding(
-        noisy & ~(noise.events >= LEAST_EVENTS),
-        f"a few iterations carry the error: {_SIGN_PROBLEM}",
-        PARTICLES,
-    )
+def check(reads: type, cause: str, remedy: str, spoils: Spoils = Spoils.ERROR) -> Callable[[Any], Check]:
+    def enter(test: Callable[[Any], np.ndarray]) -> Check:
+        return CHECKS.setdefault(test.__name__, Check(reads, cause, remedy, spoils, test))
+
+    return enter
 
 
-def paper_findings(paper: PaperEstimates, wanted: int) -> list[Finding]:
-    found = paper.estimates
-    noise = found.noise_of(found.noise[:, :wanted], found.memories[:wanted])
-    log_variance = (noise.errors / abs(found.values[:wanted])) ** 2 * found.measured
-    checks = (
-        Finding(
-            np.full(wanted, paper.complex_share > MOST_COMPLEX_ROOTS),
-            f"cancellation is failing: {paper.complex_share:.0%} of the iterations had complex roots",
-            PARTICLES,
-        ),
-        Finding(~(log_variance < MOST_MIXED_LOG_VARIANCE), _SIGN_PROBLEM, PARTICLES),
-        Finding(
-            paper.biases[:wanted] > np.hypot(noise.errors, found.spreads[:wanted]) / 2,
-            "the paper method's bias exceeds its error bar (the subspace method removes it)",
-            PARTICLES,
-        ),
-        *noise_findings(noise, noise.errors > found.floor),
-    )
-    return [finding for finding in checks if finding.affected.any()]
+@check(Missing, "there are too few iterations for an estimate", ITERATIONS, Spoils.VALUE)
+def no_iterations(e: Missing) -> np.ndarray:
+    """An error needs at least two iterations after the burn-in."""
+    return e.levels & (e.why == "short")
 
 
-def _first_lost(found: Estimates, question: Question) -> float:
-    """The place, in the pilot's order, of the first level whose value is mere noise.
+@check(Missing, "the pilot found no test function for it", "a sector, or tests of your own", Spoils.VALUE)
+def no_test_function(e: Missing) -> np.ndarray:
+    """The level decays within one jump, or lies on states that the pilot never met."""
+    return e.levels & (e.why == "unresolved")
 
-    That value may sort anywhere, and the levels after it would then move up unnoticed.
-    """
+
+@check(Missing, "the vectors collapsed onto each other", PARTICLES, Spoils.VALUE)
+def collapsed(e: Missing) -> np.ndarray:
+    """The summed matrices are singular unless its vector is left out."""
+    return e.levels & (e.why == "singular")
+
+
+@check(Missing, "a vector that collapsed was mixed into it", PARTICLES)
+def contaminated(e: Missing) -> np.ndarray:
+    """That mixing cannot be undone."""
+    return e.levels & (e.why == "mixed")
+
+
+@check(Sampled, "the run is too short for its autocorrelation time", ITERATIONS)
+def too_short(e: Sampled) -> np.ndarray:
+    """An error from few independent samples can be half the truth, and a short burn-in leaves a bias."""
+    return e.short
+
+
+@check(Sampled, "a few iterations carry the error", PARTICLES)
+def rare_events(e: Sampled) -> np.ndarray:
+    """If rare events make the variance, rarer ones may not have come yet."""
+    return e.noisy & ~(e.noise.events >= LEAST_EVENTS)
+
+
+@check(Sampled, "the signal is lost in the noise of the weights", PARTICLES)
+def noisy_mixing(e: Sampled) -> np.ndarray:
+    """Mixing by a noisy matrix is a bias, which can be undone only while that noise is small."""
+    is_mixed = isinstance(e, Paper) | (e.unrenewed & (e.places > 0) & e.noisy)
+    return is_mixed & ~(e.log_variance < _MOST_MIXED_LOG_VARIANCE)
+
+
+@check(Subspace, "the population has too few ancestors to remove its bias", PARTICLES)
+def few_ancestors(e: Subspace) -> np.ndarray:
+    """The history was too short for the bias, or a few particles' descendants took the population over."""
+    return (e.found.leftovers[e.columns] > _MOST_LEFTOVER * e.scatter) | e.found.few_ancestors
+
+
+@check(Subspace, "the vector loses its signal before it has converged", PARTICLES)
+def drifting(e: Subspace) -> np.ndarray:
+    """The bound on a trial vector's drift far exceeds the noise, so the error would rest on a model."""
+    return ~e.short & (e.found.drifts[e.columns] > _MOST_DRIFT * e.scatter)
+
+
+@check(Subspace, "the vector is still spreading after the burn-in", ITERATIONS)
+def spreading(e: Subspace) -> np.ndarray:
+    """Σ|w| still grows while a vector moves to states that the test functions do not see."""
+    logs = [np.log(np.maximum(run.series.norms[e.found.burn_in :], 1e-300)) for run in e.found.runs]
+    halves = np.mean([[half.mean(axis=0) for half in np.array_split(run, 2)] for run in logs], axis=0)
+    swings = np.mean([run[len(run) // 2 :].std(axis=0) for run in logs], axis=0)
+    growing = halves[1] - halves[0] > np.maximum(_MOST_SPREADING, 2 * swings)
+    if e.found.runs[0].series.young_P is not None:  # trial vectors have shown where the higher vectors go
+        growing[1:] = False
+    if (basis := e.question.tuning.sector_basis) is not None:
+        growing = growing[abs(basis).argmax(axis=0)]
+    return e.unrenewed & e.noisy & growing[e.columns]
+
+
+@check(Subspace, "a level that the pilot saw has lost its signal in the run", PARTICLES)
+def lost_level(e: Subspace) -> np.ndarray:
+    """A value that is mere noise may sort anywhere, and the levels after it would then move up unnoticed."""
+    found, basis = e.found, e.question.tuning.sector_basis
     errors = np.hypot(found.noise_of(found.noise, found.memories).errors, found.spreads)
     sizes = np.maximum(abs(found.values), _MERE_NOISE * abs(found.values).max())
     lost = np.isinf(found.drifts) | ~(errors < _MERE_NOISE * sizes)
-    basis = question.tuning.sector_basis
-    # How much of each test function lies in each level, whatever their scales.
+    # How much of each test function lies in each level, whatever their scales. They are in the pilot's order.
     parts = abs(found.pencil.images * found.pencil.left.T)
     parts = parts if basis is None else abs(basis).T @ parts
     shares = parts[:, lost].sum(axis=1) / parts.sum(axis=1)
-    return np.flatnonzero(~(shares < 1 / 2)).min(initial=len(shares))
+    return ~e.short & (e.places >= np.flatnonzero(~(shares < 1 / 2)).min(initial=len(shares)))
 
 
-def _lacks_a_well(found: Estimates, question: Question) -> bool:
-    """Whether a level that the pilot saw well apart from the rest has no signal, or decays as they do.
+@check(Subspace, "the particles have lost the states where the pilot saw a slow level", PARTICLES)
+def lost_well(e: Subspace) -> np.ndarray:
+    """A level that the pilot saw well apart from the rest has no signal, or decays as they do.
 
     Trial vectors hold only what the first vector visits. A well that it has lost may hold even λ1.
     """
-    tuning = question.tuning
+    found, tuning = e.found, e.question.tuning
     if not tuning.renews_trials or tuning.rates is None or len(tuning.rates) < 3:
-        return False
-    rates = question.rates_of(len(found.values))
-    rest = max(tuning.rates[-1], tuning.trial_rate)
+        return np.zeros_like(e.noisy)
+    rates, rest = e.question.rates_of(len(found.values)), max(tuning.rates[-1], tuning.trial_rate)
     slow = np.sort(rates[rates < _WELL_APART * rest])
     fastest = slow + _WAY_TO_THE_REST * (rest - slow)
     growth = np.median(abs(np.concatenate([run.steps[found.burn_in :, 0, 0] for run in found.runs])))
@@ -199,18 +176,65 @@ def _lacks_a_well(found: Estimates, question: Question) -> bool:
     sizes = np.where(
         np.isinf(found.drifts), -np.inf, found.values.real if tuning.offset else abs(found.values)
     )
-    return bool((np.sort(sizes)[::-1][: len(slow)] < least).any())
+    return e.noisy & (np.sort(sizes)[::-1][: len(slow)] < least).any()
 
 
-def _spreading(found: Estimates, question: Question) -> np.ndarray:
-    """Σ|w| still grows while a vector moves to states that the test functions do not see."""
-    logs = [np.log(np.maximum(run.series.norms[found.burn_in :], 1e-300)) for run in found.runs]
-    halves = np.mean([[half.mean(axis=0) for half in np.array_split(run, 2)] for run in logs], axis=0)
-    swings = np.mean([run[len(run) // 2 :].std(axis=0) for run in logs], axis=0)
-    growing = halves[1] - halves[0] > np.maximum(MOST_SPREADING, 2 * swings)
-    if (
-        found.runs[0].series.young_P is not None
-    ):  # trial vectors have already shown where the higher vectors go
-        growing[1:] = False
-    basis = question.tuning.sector_basis
-    return growing if basis is None else growing[abs(basis).argmax(axis=0)]
+@check(Paper, "cancellation is failing: {e.complex_share:.0%} of the iterations had complex roots", PARTICLES)
+def complex_roots(e: Paper) -> np.ndarray:
+    """Those iterations give no estimate, and leaving them out is a bias."""
+    return np.full(len(e.places), e.complex_share > _MOST_COMPLEX_ROOTS)
+
+
+@check(Paper, "the paper method's bias exceeds its error bar (the subspace method removes it)", PARTICLES)
+def paper_bias(e: Paper) -> np.ndarray:
+    """Its mean differs from the estimate that the summed matrices give."""
+    return e.biases > _MOST_LEFTOVER * np.hypot(e.noise.errors, e.found.spreads[e.columns])
+
+
+@check(Pilot, "{e.doubt.cause}", "{e.doubt.remedy}", Spoils.PLACE)
+def pilot_doubt(e: Pilot) -> np.ndarray:
+    """The pilot saw evidence of a level that it could not add, which would move all after it down a place."""
+    return np.arange(e.eigenpairs) >= e.doubt.level
+
+
+@check(
+    Order,
+    "its size cannot yet be told from that of a value of another sign or phase",
+    ITERATIONS,
+    Spoils.PLACE,
+)
+def near_tie(e: Order) -> np.ndarray:
+    """The two may be in the wrong order, which half the error would settle."""
+    return e.doubtful() & ~e.doubtful(_WITHIN_REACH).any()
+
+
+@check(
+    Order, "its size cannot be told from that of a value of another sign or phase", PARTICLES, Spoils.PLACE
+)
+def close_tie(e: Order) -> np.ndarray:
+    """The same, where it would not."""
+    return e.doubtful() & e.doubtful(_WITHIN_REACH).any()
+
+
+@check(Walked, "the run is too short for forward walking", ITERATIONS)
+def few_windows(e: Walked) -> np.ndarray:
+    """An expectation value is measured only once in each window of forward walking."""
+    return e.noisy & ((e.blocks < LEAST_FREEDOM) | (e.noise.periods < LEAST_FREEDOM / 2))
+
+
+@check(Walked, "forward walking loses its signal before it has converged", PARTICLES)
+def walking_drift(e: Walked) -> np.ndarray:
+    """The bound on its drift with age far exceeds the noise, so the error would rest on a model."""
+    return (e.blocks >= LEAST_FREEDOM) & (e.drifts > _MOST_DRIFT * (e.noise.errors + e.floor))
+
+
+@check(Parts, "the runs of an earlier release and of this one disagree", "a new run")
+def discordant(e: Parts) -> np.ndarray:
+    """One of their pilots missed a level, or one of their errors is too small."""
+    return e.discordant
+
+
+@check(Flagged, "a level before it is in doubt, and so is its place", "{e.remedy}", Spoils.PLACE)
+def follower(e: Flagged) -> np.ndarray:
+    """A value is the n-th only if those before it are levels too. One that is in doubt may be mere noise."""
+    return np.maximum.accumulate(e.doubted) & ~e.doubted

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpimc.interface.structure import Structure
 from mpimc.interface.tuning import Tuning
 
 
@@ -16,6 +17,7 @@ class Question(NamedTuple):
     burn_in: int | None = None
     particles: float = np.inf
     parts: tuple[tuple[str, int], ...] = ()
+    structure: Structure = Structure()
 
     @property
     def resolvable(self) -> int:

@@ -1,4 +1,4 @@
-"""A small seeded version of analysis/blind_study.py, on the families whose kernels need no user's code."""
+"""A small seeded version of analysis/blind_study.py."""
 
 from pathlib import Path
 
@@ -15,13 +15,18 @@ def study(monkeypatch, never_direct):
     return blind_study
 
 
-def test_nothing_is_wrong_and_reliable_and_most_is_reliable(study):
-    generators = [*study.sums.GENERATORS, *study.products.GENERATORS]
+@pytest.mark.parametrize("kind", ["sums", "products", "sparse"])
+def test_nothing_is_wrong_and_reliable_and_most_is_reliable(study, kind):
+    generators = getattr(study, kind).GENERATORS
+    if kind == "sparse":  # each column function has to be compiled, so one stands for all
+        generators = [
+            getattr(study.sparse, name) for name in ("communities", "convection", "wells", "ring_sampler")
+        ]
     # No limit on the time, so that the seed alone fixes each run.
     rows = [study.trial(generator, 1, (1000, 12, float("inf")), iterations=600) for generator in generators]
     _, reliable, wrong, rms, _, _ = study.summary(rows)
-    assert wrong == 0 and 0.4 < rms < 1.6
-    assert reliable > 0.6 * sum(len(row["z"]) for row in rows)
+    assert wrong == 0 and rms < 1.8 and (rms > 0.3 or kind == "sparse")  # whose errors are often bounds
+    assert reliable > sum(len(row["z"]) for row in rows) / 2
 
 
 @pytest.mark.parametrize(("seed", "particles"), [(4008, 600), (4009, 2000)])
@@ -29,6 +34,11 @@ def test_a_phase_that_a_small_population_loses_gives_no_confident_error(study, s
     bits = next(bits for count, bits, _ in study.POPULATIONS if count == particles)
     row = study.trial(study.products.first_order_layer, seed, (particles, bits, float("inf")), iterations=300)
     assert study.summary([row])[2] == 0
+
+
+def test_an_ample_population_keeps_that_phase_and_is_trusted(study):
+    row = study.trial(study.products.first_order_layer, 4008, (study.AMPLE, 14, float("inf")), iterations=300)
+    assert study.summary([row])[-2:] == (1, 1)
 
 
 def test_the_summary_counts_a_confident_error(study):

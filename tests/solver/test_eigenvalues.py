@@ -65,14 +65,14 @@ def test_six_eigenpairs_with_degenerate_levels():
     assert_right(result, result.exact, 3e-3)
 
 
-def test_a_hamiltonian_that_is_larger_than_its_core():
+def test_two_levels_of_a_sum_of_terms_that_conserves_a_count():
     operator = mpimc.model("heisenberg", size=16)
     result = solved(operator, particles=3000, iterations=2000)
     assert_right(result, mpimc.exact(operator).eigenvalues, 1e-3)
     assert result.relative_errors.min() > 1e-9
 
 
-def test_a_hamiltonian_with_its_own_test_functions():
+def test_the_ground_state_of_a_sum_of_terms_with_far_more_states_than_particles():
     result = solved(mpimc.model("tfim", size=22, field=1.3), eigenpairs=1, particles=2000, iterations=4000)
     assert_right(result, result.exact, 1e-3)
 

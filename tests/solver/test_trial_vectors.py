@@ -5,7 +5,6 @@ import pytest
 from interrupting import bits, stop_at
 
 import mpimc
-from mpimc.solver.trial_vectors import gain_from_renewal
 
 X, Y, Z = np.array([[0, 1.0], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
 RING = [(x, (x + 1) % 10) for x in range(10)]
@@ -34,11 +33,18 @@ def test_each_young_set_is_fresh_in_its_turn_and_then_fades():
     assert by_phase.argmax(axis=0).tolist() == [0, series.stride, 2 * series.stride]
 
 
-def test_the_main_vectors_are_not_renewed_if_that_would_lose_one():
-    fresh = np.array([1.0, 1, 1])
-    assert gain_from_renewal(np.array([1.0, 1, 10]), fresh)
-    assert not gain_from_renewal(np.array([1.0, 2, 2]), fresh)
-    assert not gain_from_renewal(np.array([1.0, 0.01, 10]), fresh)
+@pytest.mark.parametrize(("size", "is_renewed"), [(6, False), (40, True)])
+def test_the_main_vectors_are_renewed_only_where_their_signs_fail_to_cancel(size, is_renewed):
+    result = mpimc.solve(mpimc.model("ising2d", size=size), particles=2000, iterations=300, seed=1)
+    assert result.series[0].window.any() == is_renewed
+    assert result.reliable.all() and abs(result.gaps - result.exact_gaps) < 4 * result.gap_errors
+    assert result._diagnostics.coherence[0][-50:, 1].mean() > 0.1  # or the second vector would be noise
+
+
+def test_a_phase_that_the_first_vector_hardly_visits_keeps_its_level():
+    operator = mpimc.model("ising2d", size=14, coupling=0.7, field=0.02)
+    result, exact = mpimc.solve(operator, particles=3000, iterations=300, seed=1), mpimc.exact(operator)
+    assert result.reliable.all() and abs(result.gaps - exact.gaps) < 4 * result.gap_errors < 0.05 * exact.gaps
 
 
 def test_expectation_values_are_pure_and_in_the_users_signs():

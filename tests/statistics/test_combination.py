@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from synthetic import correlated, series_of
 
-from mpimc.interface.tuning import Tuning
+from mpimc.interface.tuning import Doubt, Tuning
 from mpimc.statistics.analysis import analyse
 from mpimc.statistics.combination import combined
 from mpimc.statistics.question import Question
@@ -12,10 +12,10 @@ from mpimc.statistics.question import Question
 ENERGIES = np.array([-3.0, -2.5])
 
 
-def part(seed, shift=0.0, count=640, noise=1e-2, energies=ENERGIES):
+def part(seed, shift=0.0, count=640, noise=1e-2, energies=ENERGIES, doubts=None):
     """It iterates shift - H."""
     Q = np.eye(2) * (shift - energies + noise * correlated((count, 2), 0.0, seed))[:, None]
-    tuning = Tuning(rates=np.array([0, 0.2, 1]), shift=shift, sign=-1.0)
+    tuning = Tuning(rates=np.array([0, 0.2, 1]), shift=shift, sign=-1.0, doubts=doubts)
     return analyse([series_of(Q)], Question(2, "lowest", tuning))
 
 
@@ -53,3 +53,9 @@ def test_reliable_parts_that_disagree_give_the_later_value_and_a_flag():
     found = combined([part(1), later], "lowest")
     assert found.reliable().tolist() == [True, False]
     assert scaled(found)[0][1] == pytest.approx(scaled(later)[0][1], rel=1e-12)
+
+
+@pytest.mark.parametrize(("move", "reliable"), [(-0.1, False), (0.1, True)])
+def test_a_sound_value_of_doubtful_place_disproves_only_a_higher_energy(move, reliable):
+    later = part(2, energies=ENERGIES + move, doubts=[Doubt(0, "a well may be missing")])
+    assert combined([part(1), later], "lowest").reliable().tolist() == [reliable] * 2

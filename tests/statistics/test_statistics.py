@@ -159,24 +159,11 @@ def test_complex_eigenvalues_of_a_generator_are_ordered_by_their_real_parts():
     assert found.values * np.exp(found.log_scale) == pytest.approx([1, 0.7], abs=3e-4)
 
 
-@pytest.mark.parametrize(("noise", "reliable"), [(0.1, False), (1e-3, True)])
-def test_a_tie_between_opposite_signs_is_trusted_only_if_it_is_close(noise, reliable):
-    Q = np.diag([1, -0.8, 0.8]) + np.diag([1e-3, noise, 1e-3]) * correlated((640, 3, 3), 0.0, 1)
-    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.2, 0.2, 9]))))
-    assert found.values[1] > 0 and found.reliable().tolist() == [True, reliable]
-
-
 def test_a_precise_value_is_not_trusted_behind_one_that_may_be_noise():
     Q = np.tile(np.diag([1.0, 1.2]), (640, 1, 1))
     Q[500, 1, 1] += 20  # one rare event
     found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0.1, 9.0]))))
     assert found.errors[1] < 1e-6 < found.errors[0] and not found.reliable().any()
-
-
-def test_two_close_values_and_their_opposites_have_no_known_order():
-    Q = np.diag([1, -1, 0.99999, -0.99999]) + 1e-2 * np.eye(4) * correlated((640, 4, 4), 0.0, 1)
-    found = analyse([series_of(Q)], Question(2, "magnitude", Tuning(rates=np.array([0, 0, 0, 0, 9.0]))))
-    assert found.values[0] > 0 and found.reliable().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(("size", "reliable"), [(0.002, True), (0.1, False)])

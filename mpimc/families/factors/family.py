@@ -22,6 +22,7 @@ from mpimc.functions.lookups import Groupings, Majority
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.search import Chain, search_modes
@@ -112,6 +113,10 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
 
     def basis_signs(self, states: np.ndarray) -> np.ndarray:
         return self._is_inside(states) * self.stack.signs_of(states)
+
+    def structure(self) -> Structure:
+        is_positive = self.stack.rotation is not None
+        return Structure(not is_positive, known_places=int(is_positive and not self.has_symmetries))
 
     def propagator(self, tuning: FactorTuning) -> Propagator:
         sampler, guide = tuning.sampler(self.stack), tuning.fitted_guide(self.stack)

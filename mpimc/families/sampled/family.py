@@ -16,6 +16,7 @@ from mpimc.interface.budget import Budget, TooDear
 from mpimc.interface.family import Check, VectorSpace, rounded_digest
 from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.structure import Structure, structure_of
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.columns.tuning import SearchedTuning, Task
@@ -60,6 +61,9 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
         # Signs cancel only where particles meet, so a core cannot be much larger than the population.
         whole_states = min(max(settings.particles or 0, _LISTING_DRAWS), STAGE_DRAWS // _LISTING_DRAWS)
         return team.on_root(lambda: Pilot(self, columns, settings, whole_states, exact=False).advance(tuning))
+
+    def structure(self) -> Structure:
+        return structure_of(DrawnColumns(self.operator, _LISTING_DRAWS, Stream(0, 0, 0)))
 
     def propagator(self, tuning: SearchedTuning) -> SampledPropagator:
         return SampledPropagator(self.operator, tuning.balancing_guide() or self.guide(tuning), tuning.unit)

@@ -22,6 +22,7 @@ from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
+from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
@@ -235,6 +236,13 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             )
         assert self._walk is not None
         return self._walk.advance(settings, tuning, team)
+
+    def structure(self) -> Structure:
+        if self.which == "magnitude":
+            return self._sparse.structure()
+        return Structure(
+            self.signs is None, known_places=int(self.signs is not None and not self.has_symmetries)
+        )
 
     def propagator(self, tuning: TermTuning) -> Propagator:
         if tuning.continuous and self._walk is not None:
