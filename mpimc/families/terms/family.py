@@ -17,7 +17,13 @@ from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, sig
 from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
 from mpimc.families.terms.reach import Reach, is_mobile, joins_as_much
 from mpimc.families.terms.sector_walk import WalkedSum
-from mpimc.families.terms.signs import curing_signs, rotated, shortened_strings, without_rounding_hops
+from mpimc.families.terms.signs import (
+    curing_signs,
+    rotated,
+    shortened_strings,
+    without_lone_strings,
+    without_rounding_hops,
+)
 from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
@@ -32,7 +38,9 @@ from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
 from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.kinds import moving_orbitals
 from mpimc.sites.terms.pieces import Piece, adjoint, merged
+from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import reach
 
@@ -68,10 +76,23 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         operator = self.operator
         space = [] if operator._given_starts is None else [operator._given_starts]
         space += [operator._space.sizes] * operator._space.is_mixed
-        arrays = [*operator._tables.telling_arrays(), *space]
+        arrays = [*self._telling_tables().telling_arrays(), *space]
         arrays += [array for tables in operator._expectations.values() for array in tables.telling_arrays()]
         label = f"{self.which} {operator.sites}" + ("" if operator.count is None else f" {operator.count}")
         return digest(arrays + operator._sector.telling_arrays(), label)
+
+    def _telling_tables(self) -> TermTables:
+        """Orbitals that are only counted change no level here, and older files leave them out."""
+        operator = self.operator
+        moving = moving_orbitals(operator.terms)
+        if (
+            operator.fermions is not None
+            or operator._expectations
+            or self.has_symmetries
+            or moving == operator._fermions
+        ):
+            return operator._tables
+        return TermTables(pieces_of(operator.terms, operator._space, moving), operator._space)
 
     def start_digits(self) -> np.ndarray:
         """The user's start, or else uniform and random states."""
@@ -105,6 +126,8 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
                 kept if joins_as_much(kept, operator._conserved, self._parities, operator._space) else pieces
             )
         if operator._starts is not None and any(piece.string for piece in pieces):
+            most = totals(operator._conserved, operator._starts).max(axis=0)
+            pieces = without_lone_strings(pieces, operator._conserved, most, operator._space)
             known = self._parities[~self._parity_varies]
             pieces = shortened_strings(pieces, known, totals(known, operator._starts)[0] % 2, operator._space)
         return pieces

@@ -1,5 +1,7 @@
 """Looks for a sign for each state of each site that gives every hop the same sign. Marshall's rule is one."""
 
+from typing import Any
+
 import numpy as np
 
 from mpimc.sites.conservation import ParityEquations, hop_equations
@@ -41,6 +43,30 @@ def shortened_strings(
         return piece
 
     return merged(map(shortened, pieces), space) if laws and any(piece.string for piece in pieces) else pieces
+
+
+def without_lone_strings(
+    pieces: list[Piece], sums: np.ndarray, most: np.ndarray, space: SiteSpace
+) -> list[Piece]:
+    """The same operator where each of the conserved sums[law, site, state] is at `most` that value.
+
+    A fermion that is alone on its orbitals, as a polaron is, passes no other.
+    """
+    for law in sums[most == 1]:
+        if law[space.sizes > 2].any() or not np.isin(law, (0, 1)).all():
+            continue
+        orbitals, emptied = mask_of(np.flatnonzero(law[:, 1]).tolist()), []
+        for piece in pieces:
+            changed = mask_of(dict(piece.change))
+            if changed & orbitals and (empty := orbitals & ~changed) & (
+                piece.string | mask_of(piece.support)
+            ):
+                index: Any = *(0 if empty >> site & 1 else slice(None) for site in piece.support), ...
+                support = tuple(site for site in piece.support if not empty >> site & 1)
+                piece = Piece(piece.change, support, piece.string & ~empty, piece.table[index])
+            emptied.append(piece)
+        pieces = merged(emptied, space)
+    return pieces
 
 
 def curing_signs(pieces: list[Piece], sites: int, states: int, wanted: float) -> np.ndarray | None:

@@ -55,18 +55,23 @@ def orbitals(fermions: Any, terms: list[Any], space: SiteSpace) -> int:
     return mask_of(set(map(int, sites)))
 
 
+def moving_orbitals(terms: list[Any]) -> int:
+    """The sites on which a fermion is made or removed."""
+    factors = (factor for term in terms if isinstance(term, Product) for factor in term.factors)
+    return mask_of({site for site, factor in factors if factor.anticommutes and 0 <= site < 64 * MAX_WORDS})
+
+
 def _implied_orbitals(terms: list[Any], space: SiteSpace) -> int:
-    """Those on which a fermion is made or removed, and beside them those that are only counted."""
-    moving, counted, others = (set[int]() for _ in range(3))
+    """The moving ones, and beside them those that are only counted."""
+    if not (moving := moving_orbitals(terms)):
+        return 0
+    counted, others = set[int](), set[int]()
     for term in terms:
         if isinstance(term, Product):
             for site, factor in term.factors:
-                (moving if factor.anticommutes else counted if factor.name == "n" else others).add(site)
-    if not moving:
-        return 0
-    for term in terms:
-        if not isinstance(term, Product) and isinstance(term, tuple | list) and term:
+                (counted if factor.name == "n" else others).add(site)
+        elif isinstance(term, tuple | list) and term:
             named = term[0] if np.iterable(term[0]) else [term[0]]
             others.update(int(site) for site in named if isinstance(site, int | np.integer))
-    found = (site for site in moving | (counted - others) if 0 <= site < space.sites)
-    return mask_of(found) & two_state_sites(space)
+    only_counted = mask_of(site for site in counted - others if 0 <= site < space.sites)
+    return (moving | only_counted) & two_state_sites(space)

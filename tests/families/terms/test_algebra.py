@@ -323,6 +323,27 @@ def test_a_count_is_every_state_with_it_and_a_run_starts_in_every_part(seed):
     assert len(set(parts[starts])) == count and (operator._count_starts.sum(axis=1) == 4).all()
 
 
+def test_the_fingerprint_tells_spaces_apart_and_is_that_of_older_files():
+    hop = create(0) * remove(2)
+    terms = n(1) / 2 - hop - hop.dag()
+    prints = [
+        family_of(mpimc.TermOperator(**{"sites": 4, "terms": terms} | keywords)).fingerprint()[:12]
+        for keywords in ({}, {"count": 1}, {"count": 2}, {"fermions": True}, {"site_states": [2, 2, 2, 3]})
+    ]
+    assert prints[0] == "71d3cf85a486" and len(set(prints)) == 5
+
+
+def test_a_mixed_walk_finds_the_levels():
+    sites = Sites((2, 5) * 4, (0, 2, 4, 6))
+    products = [(-1, [(i, "c+"), ((i + step) % 8, "c")]) for i in sites.orbitals for step in (2, -2)]
+    products += [(1, [(i, "n"), (i + 1, name)]) for i in sites.orbitals for name in ("b", "b+")]
+    products += [(1, [(i + 1, "n")]) for i in sites.orbitals]
+    operator = sites.operator(sites.written(products), start=[1] + [0] * 7)
+    run = mpimc.solve(operator, particles=2000, iterations=300, seed=1)
+    assert not run.direct and (run.vectors.states < sites.sizes).all() and (run.errors < 0.02).all()
+    assert (abs(run.eigenvalues - mpimc.exact(operator).eigenvalues) < 5 * run.errors).all()
+
+
 def test_a_run_refuses_a_count_whose_parts_it_cannot_weigh():
     operator = mpimc.TermOperator(sites=40, terms=[k * n(k) for k in range(40)], count=20)
     with pytest.raises(mpimc.InputError, match="parts that no hop joins"):

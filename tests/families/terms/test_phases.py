@@ -59,6 +59,18 @@ def test_only_what_phases_can_remove_is_removed(terms, keywords, outcome):
     assert outcome == ("is complex" if family.complex_part() else "walks" if family._walk else "has signs")
 
 
+@pytest.mark.parametrize(("start", "walks"), [([1, 0, 0, 0] * 2, True), ([1, 1, 0, 0, 1, 0, 0, 0], False)])
+def test_a_fermion_alone_on_its_orbitals_has_no_sign(start, walks):
+    hops = sum(
+        -create(s + i) * remove(s + j) * (2 + n(s + 1)) for i in range(4) for j in range(i) for s in (0, 4)
+    )
+    operator = mpimc.TermOperator(sites=8, terms=[hops, hops.dag(), n(0) * n(4)], start=start)
+    family, digits = family_of(operator), np.indices([2] * 8).reshape(8, -1).T
+    kept = np.flatnonzero(family.basis_signs(operator._space.pack(digits)))
+    assert (family._walk is not None) == walks and len(kept) == (16 if walks else 24)
+    np.testing.assert_array_equal(by_columns(family.rotated)[:, kept], by_columns(operator._tables)[:, kept])
+
+
 def test_the_rounding_of_a_fourier_transform_makes_no_signs():
     hopping = np.fft.ifft(-2 * np.cos(2 * np.pi * np.arange(30) / 30))
     terms = [hopping[i - j] * create(i) * remove(j) for i in range(30) for j in range(30)]
