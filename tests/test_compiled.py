@@ -80,5 +80,19 @@ def test_edits_to_callees_and_constants_in_other_files_take_effect(run, tmp_path
     assert run() == ["[8, 8, 5, 5] compiled 2"]
 
 
+def test_an_unknown_numba_gets_the_stock_compiler_and_the_cache(run, tmp_path):
+    # The lean compiler cannot even be imported, as if numba had renamed what it overrides.
+    prologue = "import numba, sys; numba.__version__ = '0.999.0'; sys.modules['mpimc.lean_compiler'] = None"
+    (tmp_path / "caller.py").write_text(prologue + CALLER)
+    assert run() + run() == ["[2, 2, 3, 3] compiled 4", "[2, 2, 3, 3] compiled 0"]
+
+
+def test_a_kernel_whose_file_has_been_renamed_is_compiled_again(run, tmp_path):
+    run()
+    (tmp_path / "caller.py").rename(tmp_path / "moved.py")
+    (tmp_path / "caller.py").write_text("from moved import *")
+    assert run() == ["[2, 2, 3, 3] compiled 4"]
+
+
 def test_a_function_for_users_kernels_can_be_pickled_for_a_pool():
     assert pickle.loads(pickle.dumps(mpimc.uniform)) is mpimc.uniform

@@ -255,7 +255,9 @@ def test_copies_of_an_eigenvalue_without_symmetry_are_all_counted():
 
 
 def test_more_eigenpairs_than_the_rank():
-    tall, wide = (scipy.sparse.random_array(shape, density=0.1, rng=1) for shape in ((900, 2), (2, 900)))
+    tall, wide = (
+        scipy.sparse.random_array(shape, density=0.1, random_state=1) for shape in ((900, 2), (2, 900))
+    )
     found = mpimc.exact(stored(tall @ wide), 4)
     expected = [*sorted(np.linalg.eigvals((wide @ tall).toarray()), key=abs, reverse=True), 0, 0]
     assert found.reliable.all() and (abs(found.eigenvalues - expected) <= found.errors).all()
