@@ -103,7 +103,7 @@ def _starts_with_sz(operator: TermOperator, sz: float, spinful: bool) -> np.ndar
     """Enough starts to reach every state with that Sᶻ, or the operator's own if it has one."""
     sites = operator.sites
     charges = np.resize([1, -1] if spinful else [1], sites)
-    if not conserves(operator._tables.pieces, np.outer(charges, [0, 1])):
+    if not conserves(operator._tables.pieces, np.outer(charges, [0, 1]), 2):
         raise InputError("the terms do not conserve Sz, so sz picks no sector")
     total = round(2 * sz) if spinful else sectors.down_spins(sz, sites)
     if operator.start is not None:

@@ -7,46 +7,48 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpimc.sites.terms.pieces import Piece, sites_in, transitions
+from mpimc.sites.terms.pieces import Piece, Sizes, shape_over, sites_in, transitions
 
 Equation = dict[int, int | Fraction]  # unknown -> coefficient; the sum is 0
 
 
-def hop_equations(pieces: Iterable[Piece], states: int) -> Iterator[tuple[Equation, int]]:
+def hop_equations(pieces: Iterable[Piece], sizes: Sizes) -> Iterator[tuple[Equation, int]]:
     """For each hop: (the change of Σ value[site, state], the sign of its element or 0 if that varies).
 
-    The unknown site × states + state is value[site, state], which is 0 for state 0.
+    The unknown site × the largest size + state is value[site, state], which is 0 for state 0.
     """
-    for piece in pieces:
-        for old, sign in transitions(piece, states) if piece.change else ():
+    states = int(np.max(sizes))
+    for piece in (piece for piece in pieces if piece.change):
+        shape = shape_over(dict(piece.change), sizes)
+        for old, sign in transitions(piece, sizes):
             equation: Equation = {}
-            for (site, shift), state in zip(piece.change, old, strict=True):
+            for (site, shift), state, size in zip(piece.change, old, shape, strict=True):
                 if state:
                     equation[site * states + state] = -1
-                if new := (state + shift) % states:
+                if new := (state + shift) % size:
                     equation[site * states + new] = 1
             yield equation, sign
 
 
-def conserves(pieces: list[Piece], values: np.ndarray) -> bool:
+def conserves(pieces: list[Piece], values: np.ndarray, sizes: Sizes) -> bool:
     """Whether no hop changes the sum of values[site, state], which are 0 for state 0."""
     flat = values.reshape(-1).tolist()
-    equations = (equation for equation, _ in hop_equations(pieces, values.shape[1]))
+    equations = (equation for equation, _ in hop_equations(pieces, sizes))
     return not any(sum(flat[unknown] * sign for unknown, sign in each.items()) for each in equations)
 
 
-def _unknowns(sites: int, sizes: int | np.ndarray) -> list[int]:
+def _unknowns(sites: int, sizes: Sizes) -> list[int]:
     """Those of the states above 0 that the sites have."""
     states = np.arange(np.max(sizes))
     return np.flatnonzero((states > 0) & (states < np.full(sites, sizes)[:, None])).tolist()
 
 
-def conserved_sums(pieces: list[Piece], sites: int, sizes: int | np.ndarray) -> np.ndarray:
+def conserved_sums(pieces: list[Piece], sites: int, sizes: Sizes) -> np.ndarray:
     """A basis of whole numbers values[law, site, state], by Gauss-Jordan elimination on sparse rows."""
     states = int(np.max(sizes))
     solved: dict[int, Equation] = {}  # an unknown, in terms of the free ones
     users: dict[int, set[int]] = defaultdict(set)  # a free unknown -> the solved ones that hold it
-    for equation, _ in hop_equations(pieces, states):
+    for equation, _ in hop_equations(pieces, sizes):
         reduced: Equation = {}
         for unknown, coefficient in equation.items():
             _add(reduced, coefficient, solved.get(unknown, {unknown: 1}))
@@ -112,10 +114,10 @@ class ParityEquations:
         return unknown not in self._pivots
 
 
-def conserved_parities(pieces: list[Piece], sites: int, sizes: int | np.ndarray) -> np.ndarray:
+def conserved_parities(pieces: list[Piece], sites: int, sizes: Sizes) -> np.ndarray:
     """A basis of bits[law, site, state] whose sum modulo 2 no hop changes."""
     system, states = ParityEquations(), int(np.max(sizes))
-    for equation, _ in hop_equations(pieces, states):
+    for equation, _ in hop_equations(pieces, sizes):
         system.add(sum(1 << unknown for unknown in equation))
     free = [unknown for unknown in _unknowns(sites, sizes) if system.is_free(unknown)]
     laws = np.zeros((len(free), sites * states), np.int64)

@@ -77,7 +77,7 @@ def all_representatives(orbits: Orbits, count: int | None, budget: Budget) -> np
     space = orbits.space
     shares = None if count is None else Shares(count, space.sizes - 1)
     size = space.dimension if shares is None else shares.size
-    budget.require(size // orbits.sector.order, _INDEX_BYTES * space.words)
+    budget.require(size // orbits.sector.order, _INDEX_BYTES * space.words, at_least=size == Shares.MOST)
     budget.spend(_LISTING_WORK * size)
     found, step = [], _STATES_AT_ONCE // space.words
     for first in range(0, size, step):

@@ -39,7 +39,7 @@ from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.kinds import moving_orbitals
-from mpimc.sites.terms.pieces import Piece, adjoint, merged
+from mpimc.sites.terms.pieces import Piece, adjoint, merged, padded
 from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import reach
@@ -136,11 +136,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def _cure(self) -> _Cure:
         operator, space, pieces = self.operator, self.operator._space, self._plainest_pieces()
         has_end, is_real = self.which != "magnitude", self.dtype is float
-        signs = (
-            curing_signs(pieces, space.sites, space.site_states, self._sign) if is_real and has_end else None
-        )
+        signs = curing_signs(pieces, space, self._sign) if is_real and has_end else None
         if signs is not None and (not self.has_symmetries or self._walks_in_sector(pieces)):
-            return _Cure(TermTables([rotated(piece, signs) for piece in pieces], space), signs)
+            return _Cure(TermTables([rotated(piece, signs, space.sizes) for piece in pieces], space), signs)
         if not self.has_symmetries and (is_real or not operator.histograms):  # whose bins hold real sums
             if has_end and (found := curing_phases(pieces, space, self._sign)):
                 return _Cure(TermTables(found[1], space), np.ones((space.sites, space.site_states)), found[0])
@@ -195,6 +193,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         sector = operator._sector if operator._sector.order > 1 else None
         if self.signs is None or not can_walk(pieces, operator._space.site_states):
             return None
+        pieces = padded(pieces, operator._space)
         starts = operator._starts
         problem = Problem(
             pieces,
@@ -205,7 +204,8 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             sector=sector,
             inside=self._reach,
             starts=None if starts is None else operator._space.pack(starts),
-            mobile=starts is not None and (operator.count is not None or is_mobile(pieces, operator._space)),
+            mobile=starts is not None
+            and (operator.count is not None or is_mobile(self.rotated.pieces, operator._space)),
             parities=self._parities[self._parity_varies] if self._parity_varies.any() else None,
         )
         return TimeWalk(problem)
@@ -339,7 +339,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def checks(self, states: np.ndarray) -> Iterator[Check]:
         operator = self.operator
         adjoints = merged(
-            (adjoint(piece, operator._space.site_states) for piece in operator._tables.pieces),
+            (adjoint(piece, operator._space.sizes) for piece in operator._tables.pieces),
             operator._space,
         )
         yield (

@@ -18,13 +18,15 @@ _MOST_DIGITS = 2**28  # of the rows that are listed to see which starts reach ea
 class Shares:
     """The ways to share `total` among holders with these capacities. The last is the most significant."""
 
+    MOST = 1e300  # `size` stops there
+
     def __init__(self, total: int, capacities: Sequence[int] | np.ndarray) -> None:
         self._total, self._capacities = total, list(map(int, capacities))
         self._ways = [np.eye(1, max(total, 0) + 1)[0]]  # [n][k]: to share k among the first n
         for capacity in self._capacities:
             # Exact wherever it is small enough to be listed, and capped where it would overflow.
             ways = np.convolve(self._ways[-1], np.ones(capacity + 1))[: len(self._ways[0])]
-            self._ways.append(np.minimum(ways, 1e300))
+            self._ways.append(np.minimum(ways, self.MOST))
         self.size = int(self._ways[-1][total]) if total >= 0 else 0
 
     def numbered(self, numbers: np.ndarray) -> np.ndarray:

@@ -129,7 +129,9 @@ class TermOperator(Operator):
 
     def _require_count(self, count: int) -> None:
         space, sector = self._space, self._sector
-        if not conserves(self._tables.pieces, np.tile(np.arange(space.site_states), (self.sites, 1))):
+        if not conserves(
+            self._tables.pieces, np.tile(np.arange(space.site_states), (self.sites, 1)), space.sizes
+        ):
             raise InputError("the terms do not conserve the sum of the site states, so count picks no sector")
         if self._given_starts is not None and len(
             other := {*self._given_starts.sum(axis=1).tolist()} - {count}

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpimc.sites.terms.pieces import Piece, mask_of, table_over
+from mpimc.families.terms.signs import rotated
+from mpimc.sites.terms.pieces import Piece, entries_over, widened
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.columns import Columns
 from mpimc.states.space import SiteSpace
@@ -55,31 +56,29 @@ def curing_phases(
     """(phases[site, state], the real pieces of U†HU), whose hops have the wanted sign if there is one."""
     system, states = _AngleEquations(), space.site_states
     fold = 2 if wanted is None else 1  # an element is real if twice its angle is a whole turn
-    widened = []
-    for piece in pieces:
-        support = tuple(sorted({*piece.support, *dict(piece.change)}))
-        if piece.change:
-            if states ** len(support) > _LARGEST_TABLE or (wanted and piece.string & ~mask_of(support)):
+    if any(
+        piece.change and entries_over({*piece.support, *dict(piece.change)}, space.sizes) > _LARGEST_TABLE
+        for piece in pieces
+    ):
+        return None
+    for hop in (widened(piece, space.sizes) for piece in pieces if piece.change):
+        if wanted and hop.string:
+            return None
+        axes, table = (
+            tuple(hop.support.index(site) for site, _ in hop.change),
+            hop.table * complex(wanted or 1),
+        )
+        for old, turn in _turns(table.tobytes(), table.shape, axes):
+            row: dict[int, int] = {}
+            for (site, shift), state in zip(hop.change, old, strict=True):
+                new = (state + shift) % space.sizes.item(site)
+                row |= {site * states + s: n for s, n in ((state, -1), (new, 1)) if s}
+            if not system.add(row, fold * turn):
                 return None
-            table = table_over(piece, support, states).astype(complex)
-            piece = Piece(piece.change, support, piece.string & ~mask_of(support), table)
-            axes = tuple(support.index(site) for site, _ in piece.change)
-            for old, turn in _turns((table * (wanted or 1)).tobytes(), len(support), states, axes):
-                row: dict[int, int] = {}
-                for (site, shift), state in zip(piece.change, old, strict=True):
-                    row |= {
-                        site * states + s: n for s, n in ((state, -1), ((state + shift) % states, 1)) if s
-                    }
-                if not system.add(row, fold * turn):
-                    return None
-        widened.append(piece)
     phases = np.exp(2j * np.pi / fold * system.solution(space.sites * states)).reshape(-1, states)
     real = []
-    for piece in widened:
-        table = piece.table
-        for site, shift in piece.change:
-            ratios = phases[site] * np.roll(phases[site], -shift).conj()
-            table = table * ratios.reshape([states if each == site else 1 for each in piece.support])
+    for piece in (widened(piece, space.sizes) for piece in pieces):
+        table = rotated(piece, phases, space.sizes).table
         # The equations saw one element for each state of the changed sites. The others must agree with it.
         sizes = abs(piece.table)
         signs = wanted if wanted and piece.change else np.sign(table.real)
@@ -91,10 +90,10 @@ def curing_phases(
 
 @functools.lru_cache(256)
 def _turns(
-    packed: bytes, rank: int, states: int, axes: tuple[int, ...]
+    packed: bytes, shape: tuple[int, ...], axes: tuple[int, ...]
 ) -> list[tuple[tuple[int, ...], float]]:
     """For each state of the changed sites that hops, the angle of its largest element."""
-    table = np.moveaxis(np.frombuffer(packed, complex).reshape((states,) * rank), axes, range(len(axes)))
+    table = np.moveaxis(np.frombuffer(packed, complex).reshape(shape), axes, range(len(axes)))
     table = table.reshape(*table.shape[: len(axes)], -1)
     largest = np.take_along_axis(table, abs(table).argmax(axis=-1)[..., None], -1)[..., 0]
     olds = map(tuple, np.argwhere(largest).tolist())
@@ -125,7 +124,6 @@ class TurnedSum:
         space = self._tables.space
         for first, ends, rows, values in self._tables.columns(states):
             factors, lengths = phases_of(self._phases, space, rows), np.diff(ends, prepend=0)
-            values = (
-                values * factors.conj() * np.repeat(factors[ends - lengths], lengths)
-            )  # the diagonal is first
+            of_columns = np.repeat(factors[ends - lengths], lengths)  # each begins with its diagonal
+            values = values * factors.conj() * of_columns
             yield Columns(first, ends, rows, values.real.copy() if self.dtype is float else values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpimc import csgraph
 from mpimc.sites.conservation import conserved_parities, conserved_sums, totals
-from mpimc.sites.terms.pieces import Piece, by_change, sites_in, table_over, within_sizes, without_residue
+from mpimc.sites.terms.pieces import Piece, by_change, shape_over, sites_in, widened, without_residue
 from mpimc.states.space import SiteSpace
 
 _Hops = tuple[tuple[tuple[int, ...], bytes], ...]  # (shifts, from which states of the changed sites)
@@ -60,7 +60,7 @@ def free_moves(pieces: list[Piece], space: SiteSpace) -> Iterator[tuple[tuple[in
         hops = tuple(
             zip(shifts, (_always_hops(move, changed, space).tobytes() for move in moves), strict=True)
         )
-        yield changed, _joins_all(hops, tuple(space.sizes[list(changed)].tolist()), space.site_states)
+        yield changed, _joins_all(hops, shape_over(changed, space.sizes))
 
 
 def _always_hops(move: list[Piece], changed: tuple[int, ...], space: SiteSpace) -> np.ndarray | np.bool_:
@@ -69,27 +69,24 @@ def _always_hops(move: list[Piece], changed: tuple[int, ...], space: SiteSpace) 
         random = np.random.default_rng(0).integers(space.sizes, size=(_SURROUNDINGS, space.sites))
         surroundings = np.vstack([random, 0 * space.sizes, space.sizes - 1])
     parts = []
-    for piece in move:
-        support = tuple(sorted({*piece.support, *changed}))
-        table = within_sizes(table_over(piece, support, space.site_states), support, space)
+    for _, support, string, table in (widened(piece, space.sizes) for piece in move):
         others = [site for site in support if site not in changed]
         table = np.moveaxis(table, [support.index(site) for site in others], range(len(others)))
         if len(move) == 1:
             return table.all(axis=tuple(range(len(others))))
-        string = [site for site in sites_in(piece.string) if site not in support]
-        signs = (-1.0) ** surroundings[:, string].sum(axis=1)
+        signs = (-1.0) ** surroundings[:, sites_in(string)].sum(axis=1)
         parts.append(table[tuple(surroundings[:, others].T)] * signs.reshape(-1, *[1] * len(changed)))
     return without_residue(np.sum(parts, axis=0), np.abs(parts).sum(axis=0)).all(axis=0)
 
 
 @functools.lru_cache(256)
-def _joins_all(hops: _Hops, shape: tuple[int, ...], states: int) -> bool:
+def _joins_all(hops: _Hops, shape: tuple[int, ...]) -> bool:
     from scipy import sparse
 
     links = []
     for shifts, always in hops:
         old = np.argwhere(np.frombuffer(always, bool).reshape(shape))
-        links.append([np.ravel_multi_index(tuple(ends.T), shape) for ends in (old, (old + shifts) % states)])
+        links.append([np.ravel_multi_index(tuple(ends.T), shape) for ends in (old, (old + shifts) % shape)])
     ends = np.hstack(links)
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (np.prod(shape),) * 2)
     parts = csgraph.connected_components(graph, connection="strong")[1]

@@ -69,27 +69,28 @@ def without_lone_strings(
     return pieces
 
 
-def curing_signs(pieces: list[Piece], sites: int, states: int, wanted: float) -> np.ndarray | None:
+def curing_signs(pieces: list[Piece], space: SiteSpace, wanted: float) -> np.ndarray | None:
     """signs[site, state] with which every hop has the wanted sign, or None if there are none."""
     system = ParityEquations()
-    for equation, sign in hop_equations(pieces, states):
+    for equation, sign in hop_equations(pieces, space.sizes):
         if not sign or not system.add(mask_of(equation) | (sign != wanted)):
             return None
-    signs = np.ones(sites * states)
+    signs = np.ones(space.sites * space.site_states)
     signs[sites_in(system.solution())] = -1
-    return signs.reshape(sites, states)
+    return signs.reshape(space.sites, -1)
 
 
-def rotated(piece: Piece, signs: np.ndarray) -> Piece:
-    """The piece of S H S, where S multiplies a state by its sites' signs."""
-    states, table = signs.shape[1], piece.table
+def rotated(piece: Piece, signs: np.ndarray, sizes: np.ndarray) -> Piece:
+    """The piece of S H S, where S multiplies a state by its sites' signs, or of S† H S for phases."""
+    table = piece.table
     for site, shift in piece.change:
-        ratios = signs[site] * signs[site].take(np.arange(states) + shift, mode="wrap")
+        states = sizes[site]
+        ratios = signs[site, :states] * signs[site, (np.arange(states) + shift) % states].conj()
         if (ratios == ratios[0]).all():
             table = table * ratios[0]
         else:
             support = tuple(sorted({*piece.support, site}))
-            table = table_over(piece._replace(table=table), support, states)
+            table = table_over(piece._replace(table=table), support, sizes)
             table = table * ratios.reshape([states if each == site else 1 for each in support])
             piece = piece._replace(support=support)
     return piece._replace(table=table)

@@ -18,8 +18,10 @@ from mpimc.sites.terms.pieces import (
     added,
     adjoint,
     by_change,
+    entries_over,
     mask_of,
     merged,
+    shape_over,
     table_over,
     without_residue,
 )
@@ -46,9 +48,7 @@ def is_hermitian(pieces: list[Piece], space: SiteSpace) -> bool:
     hops = [piece for piece in pieces if piece.change]
     if not _is_rounding(_imaginary_parts(piece for piece in pieces if not piece.change), pieces, space):
         return False
-    excess = merged(
-        hops + [adjoint(hop._replace(table=-hop.table), space.site_states) for hop in hops], space
-    )
+    excess = merged(hops + [adjoint(hop._replace(table=-hop.table), space.sizes) for hop in hops], space)
     rounding = ROUNDING * largest_entry(hops) if excess else 0
     return all(_largest_coefficients(move, space)[1].max() <= rounding for move in by_change(excess))
 
@@ -91,10 +91,8 @@ def _without_dead_hops(move: list[Piece], space: SiteSpace) -> list[Piece]:
     alike = defaultdict(list)
     for piece in move:
         support = tuple(sorted({*piece.support, *kept}))
-        if space.site_states ** len(support) <= max(_LARGEST_WIDENED, piece.table.size):
-            table = table_over(piece, support, space.site_states) * table_over(
-                alive, support, space.site_states
-            )
+        if entries_over(support, space.sizes) <= max(_LARGEST_WIDENED, piece.table.size):
+            table = table_over(piece, support, space.sizes) * table_over(alive, support, space.sizes)
             piece = Piece(piece.change, support, piece.string & ~mask_of(support), table)
         alike[piece.support, piece.string].append(piece)
     return [total for group in alike.values() if (total := added(group, space)) is not None]
@@ -105,14 +103,14 @@ def _largest_coefficients(move: list[Piece], space: SiteSpace) -> tuple[tuple[in
     if len(move) == 1:
         return move[0].support, abs(move[0].table)
     kept = tuple(site for site, _ in move[0].change)
-    if space.site_states ** len(kept) > max(LARGEST_MERGED, *(piece.table.size for piece in move)):
+    if entries_over(kept, space.sizes) > max(LARGEST_MERGED, *(piece.table.size for piece in move)):
         kept = ()
     sums: dict[Hashable, Any] = defaultdict(lambda: (0, 0))
     for piece in move:
         for product, coefficients, magnitudes in _expanded(piece, kept, space):
             total, size = sums[product]
             sums[product] = total + coefficients, size + magnitudes
-    largest = np.zeros((space.site_states,) * len(kept))
+    largest = np.zeros(shape_over(kept, space.sizes))
     for total, size in sums.values():
         largest = np.maximum(largest, abs(without_residue(total, size)))
     return kept, np.asarray(largest)
@@ -123,24 +121,19 @@ def _expanded(
 ) -> Iterator[tuple[Hashable, np.ndarray, np.ndarray]]:
     """(a product on the other sites, its coefficients over the kept ones, the sizes of what they add up)."""
     others = [site for site in piece.support if site not in kept]
-    if (
-        np.prod(space.sizes[others], dtype=float) > LARGEST_MERGED
-    ):  # too many: it counts as a product of its own
-        bound = np.full((space.site_states,) * len(kept), abs(piece.table).max())
+    if entries_over(others, space.sizes) > LARGEST_MERGED:  # too many, so it counts as a product of its own
+        bound = np.full(shape_over(kept, space.sizes), abs(piece.table).max())
         yield object(), bound, bound
         return
     support = tuple(sorted({*piece.support, *kept}))
-    table, string = table_over(piece, support, space.site_states), piece.string & ~mask_of(support)
+    table, string = table_over(piece, support, space.sizes), piece.string & ~mask_of(support)
     if not others:
         yield (string, ()), table, abs(table)
         return
     table = np.moveaxis(table, [support.index(site) for site in others], range(len(others)))
     magnitudes = abs(table)
     for axis, size in enumerate(space.sizes[others].tolist()):
-        transform = np.zeros((size, space.site_states))
-        transform[:, :size] = (
-            _WALSH if size == 2 else np.eye(size) - np.outer(np.arange(size) > 0, np.eye(size)[0])
-        )
+        transform = _WALSH if size == 2 else np.eye(size) - np.outer(np.arange(size) > 0, np.eye(size)[0])
         table = np.moveaxis(np.tensordot(transform, table, (1, axis)), 0, axis)
         magnitudes = np.moveaxis(np.tensordot(abs(transform), magnitudes, (1, axis)), 0, axis)
     for index in np.ndindex(table.shape[: len(others)]):

@@ -26,6 +26,8 @@ class Arrays(NamedTuple):
     string_masks: np.ndarray
     table_starts: np.ndarray
     tables: np.ndarray
+    change_sizes: np.ndarray  # of each changed site
+    support_sizes: np.ndarray
 
 
 @inlined
@@ -44,10 +46,11 @@ def _look_up(terms: Arrays, piece: int, words: np.ndarray, index: np.ndarray, fo
         return
     for n in range(len(found)):
         index[n] = 0
-    for bit in bits:
+    for place in range(terms.support_starts[piece], terms.support_starts[piece + 1]):
+        bit, size = terms.support_bits[place], terms.support_sizes[place]
         word, shift = words[bit >> 6], U64(bit & 63)
         for n in range(len(found)):
-            index[n] = index[n] * terms.site_states + (word[n] >> shift & terms.site_mask)
+            index[n] = index[n] * size + (word[n] >> shift & terms.site_mask)
     for n in range(len(found)):
         found[n] = table[index[n]]
 
@@ -89,7 +92,7 @@ def _arrive(terms: Arrays, move: int, state: np.ndarray, row: np.ndarray) -> Non
         at, shift = U64(terms.change_bits[place] >> 6), U64(terms.change_bits[place] & 63)
         old = row[at] >> shift & terms.site_mask
         new = old + U64(terms.change_shifts[place])
-        new -= terms.site_states if new >= terms.site_states else U64(0)
+        new -= terms.change_sizes[place] if new >= terms.change_sizes[place] else U64(0)
         row[at] ^= (old ^ new) << shift
 
 

@@ -26,6 +26,8 @@ def _flattened(entry: Any, sizes: Sequence[int], outermost: bool = False) -> Ite
         yield from products
     elif is_foreign(entry):
         yield from converted(entry, sizes)
+    elif _is_constant(entry):
+        yield from as_sum(np.sum(entry)) or ()
     elif _is_collection(entry) and not _is_pair(entry, outermost) and not _is_bare_matrix(entry):
         for inner in entry:
             yield from _flattened(inner, sizes)
@@ -55,15 +57,22 @@ def _is_matrix(entry: Any) -> bool:
     )
 
 
+def _is_constant(entry: Any) -> bool:
+    """Nested lists that look like a matrix, but are one number, or the zeros of empty sums."""
+    if not isinstance(entry, list) or not _is_matrix(entry) or len({len(row) for row in entry}) > 1:
+        return False
+    return np.size(entry) == 1 or not np.any(entry)
+
+
 def _is_pair(entry: Any, outermost: bool) -> bool:
     """Also of a pair with a mistake in it, whose sites or coefficient must not be added up as constants."""
     if not isinstance(entry, tuple | list) or len(entry) != 2:
         return False
     first, second = entry
-    if _is_matrix(first) or (_is_matrix(second) and _is_site_list(first)):
+    if (_is_matrix(first) and hasattr(first, "shape")) or (_is_matrix(second) and _is_site_list(first)):
         return True
     if as_number(first) is not None:
-        return _is_matrix(second) or (isinstance(entry, tuple) and not outermost)
+        return (_is_matrix(second) and len(second) > 1) or (isinstance(entry, tuple) and not outermost)
     names_sites = _is_row(first) and len(first) > 0 and all(isinstance(s, int | np.integer) for s in first)
     return names_sites and (not isinstance(first, list) or _is_row(second) or as_number(second) is not None)
 

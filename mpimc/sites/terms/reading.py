@@ -73,7 +73,7 @@ class _Splitter:
     """Its errors lack a subject. Terms that differ only in where they act are split once."""
 
     def __init__(self, space: SiteSpace, fermions: int) -> None:
-        self._sites, self._states, self._fermions = space.sites, space.site_states, fermions
+        self._sites, self._fermions = space.sites, fermions
         self._sizes: list[int] = space.sizes.tolist()
         self._known: dict[Any, list[_Local]] = {}
 
@@ -117,7 +117,7 @@ class _Splitter:
         order = tuple(sorted(range(len(sites)), key=sites.__getitem__))
         key = order, sizes, matrix.dtype.kind, matrix.tobytes()
         if key not in self._known:
-            self._known[key] = _split_matrix(matrix, order, sizes, self._states)
+            self._known[key] = _split_matrix(matrix, order, sizes)
         return (local.placed(sorted(map(int, sites)), 0, 1) for local in self._known[key])
 
     def product(self, term: Product) -> Iterator[Piece]:
@@ -131,7 +131,7 @@ class _Splitter:
         key = factors, fermionic, tuple([self._sizes[site] for site in sites])
         if key not in self._known:
             self._require_kinds(term)
-            self._known[key] = _split_product(*key, self._states)
+            self._known[key] = _split_product(*key)
         string = 0  # Jordan and Wigner's: a fermion passes all those on lower sites
         for site, factor in term.factors:
             if factor.anticommutes:
@@ -141,45 +141,28 @@ class _Splitter:
         return (local.placed(sites, string, coefficient) for local in self._known[key])
 
 
-def _split_matrix(
-    matrix: np.ndarray, order: tuple[int, ...], sizes: tuple[int, ...], states: int
-) -> list[_Local]:
-    count = len(order)
+def _split_matrix(matrix: np.ndarray, order: tuple[int, ...], sizes: tuple[int, ...]) -> list[_Local]:
+    """`sizes` are those of its sites as given, and `order` sorts them."""
     new, old = np.nonzero(matrix)
-    values = matrix[new, old]
-    if states**count > LARGEST_TABLE:
-        raise InputError(_too_large(states))
+    values, shape = matrix[new, old], tuple(sizes[axis] for axis in order)
     places = np.array([math.prod(sizes[axis + 1 :]) for axis in order], int)  # of each sorted site's digit
-    new, old = (
-        index[:, None] // places % np.array([sizes[axis] for axis in order], int) for index in (new, old)
-    )
-    sorted_places = states ** np.arange(count)[::-1]
-    shifts = (new - old) % states
+    sorted_places = np.array([math.prod(shape[rank + 1 :]) for rank in range(len(shape))], int)
+    new, old = (index[:, None] // places % np.array(shape, int) for index in (new, old))
+    shifts = (new - old) % np.array(shape, int)
     _, firsts, kinds = np.unique(shifts @ sorted_places, return_index=True, return_inverse=True)
-    if len(firsts) * states**count > LARGEST_MATRIX**2:
-        raise InputError(_too_large(states))
-    tables = np.zeros((len(firsts), states**count), matrix.dtype)
+    tables = np.zeros((len(firsts), len(matrix)), matrix.dtype)
     tables[kinds, old @ sorted_places] = values
     changes = [
         tuple((rank, shift) for rank, shift in enumerate(row) if shift) for row in shifts[firsts].tolist()
     ]
     return [
-        _Local(change, tuple(range(count)), (), table.reshape((states,) * count))
+        _Local(change, tuple(range(len(shape))), (), table.reshape(shape))
         for change, table in zip(changes, tables, strict=True)
     ]
 
 
-def _too_large(states: int) -> str:
-    if states == 2:
-        return " is too large: only Pauli matrices can act on so many sites at once"
-    return f" is too large: each of its sites, but those with a z alone, counts as one of {states} states"
-
-
 def _split_product(
-    factors: tuple[tuple[int, SiteMatrix], ...],
-    fermionic: tuple[int, ...],
-    sizes: tuple[int, ...],
-    states: int,
+    factors: tuple[tuple[int, SiteMatrix], ...], fermionic: tuple[int, ...], sizes: tuple[int, ...]
 ) -> list[_Local]:
     matrices = [np.eye(size) for size in sizes]
     for rank, factor in factors:
@@ -188,13 +171,13 @@ def _split_product(
         for lower in range(rank if factor.anticommutes else 0):
             matrices[lower] = matrices[lower] @ _PARITY if fermionic[lower] else matrices[lower]
     split, entries = [], 0
-    for choice in itertools.product(*(_diagonals(matrix, states) for matrix in matrices)):
-        own = [values[:size] for (_, values), size in zip(choice, sizes, strict=True)]
+    for choice in itertools.product(*map(_diagonals, matrices)):
+        own = [values for _, values in choice]
         string = [rank for rank, values in enumerate(own) if len(values) == 2 and values[0] == -values[1]]
         support = [rank for rank, v in enumerate(own) if rank not in string and (v != v[0]).any()]
-        entries += max(states ** len(support), LARGEST_TABLE // LARGEST_MERGED)
+        entries += max(math.prod(sizes[rank] for rank in support), LARGEST_TABLE // LARGEST_MERGED)
         if entries > LARGEST_TABLE:
-            raise InputError(_too_large(states))
+            raise InputError(" is too large: only Pauli matrices can act on so many sites at once")
         axes = [values if rank in support else values[0] for rank, (_, values) in enumerate(choice)]
         change = tuple((rank, shift) for rank, (shift, _) in enumerate(choice) if shift)
         table = np.asarray(functools.reduce(np.multiply.outer, axes, np.ones(())))
@@ -202,9 +185,8 @@ def _split_product(
     return split
 
 
-def _diagonals(matrix: np.ndarray, states: int) -> list[tuple[int, np.ndarray]]:
+def _diagonals(matrix: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """(shift, its element for each old state), where the matrix has any."""
-    padded, old = np.zeros((states, states), matrix.dtype), np.arange(states)
-    padded[: len(matrix), : len(matrix)] = matrix
-    diagonals = ((shift, padded[(old + shift) % states, old]) for shift in range(states))
+    old = np.arange(len(matrix))
+    diagonals = ((shift, matrix[(old + shift) % len(old), old]) for shift in range(len(old)))
     return [(shift, values) for shift, values in diagonals if values.any()]

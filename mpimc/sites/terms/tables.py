@@ -35,7 +35,8 @@ class TermTables:
 
     def telling_arrays(self) -> list[np.ndarray]:
         """For a fingerprint. They are those of the terms as written, whatever is then found to cancel."""
-        return [*map(np.asarray, TermTables(self._written, self.space).arrays)]
+        arrays = TermTables(self._written, self.space).arrays._asdict()
+        return [np.asarray(array) for name, array in arrays.items() if not name.endswith("_sizes")]
 
     @functools.cached_property
     def symmetric(self) -> bool:
@@ -72,6 +73,8 @@ class TermTables:
             string_words.astype(np.uint64),
             strings[owners, string_words],
             *shared_tables([piece.table for piece in pieces], self.dtype),
+            space.sizes[changed[:, 0]].astype(np.uint64),
+            space.sizes[supports].astype(np.uint64),
         )
 
     def columns(self, states: np.ndarray) -> Iterator[Columns]:

@@ -12,6 +12,9 @@ from scipy.sparse import csgraph
 import mpimc
 from mpimc.interface.family import family_of
 from mpimc.sites.conservation import totals
+from mpimc.sites.terms.pieces import padded
+from mpimc.sites.terms.tables import TermTables
+from mpimc.states.space import SiteSpace
 
 x, y, z, n, create, remove = map(mpimc.site_operator, ("x", "y", "z", "n", "c+", "c"))
 LAYOUTS = {  # sizes, and which sites are orbitals. Beyond 12 sites of 2 states, pieces do not share tables.
@@ -19,6 +22,7 @@ LAYOUTS = {  # sizes, and which sites are orbitals. Beyond 12 sites of 2 states,
     "fermions": ([2] * 14, list(range(14))),
     "fermions among spins": ([2] * 9, [0, 2, 3, 6, 8]),
     "mixed": ([2, 3, 2, 2, 5, 2, 2, 2], [0, 2, 5, 7]),
+    "qubits in a cavity": ([2] * 4 + [40] + [2] * 3, []),
     "bosons": ([3, 4, 2, 6], []),
 }
 
@@ -132,7 +136,7 @@ def digits_of(sizes):
 def assert_same(tables, expected):
     """With no hop that should be 0, however small."""
     found = matrix_of(tables)
-    assert abs(found - expected).max() < 1e-11
+    assert abs(found - expected).max() < 1e-13 * max(100, abs(expected).max())
     extra = sparse.coo_array((found != 0) > (expected != 0))
     assert (extra.row == extra.col)[extra.data].all()
 
@@ -168,11 +172,11 @@ def test_what_cancels_on_paper_changes_no_property(sites, seed):
     )
     products = sites.random_products(random, 3)
     nothing = [sites.written(products, random), sites.written([(-c, f) for c, f in products], random)]
-    plain, padded = (sites.operator([hops + hops.dag(), extra]) for extra in (0, nothing))
-    assert (family_of(padded).dtype, family_of(padded).symmetric) == (float, True)
-    assert len(padded._conserved) == len(plain._conserved) > 0
-    assert_same(padded._tables, expected := matrix_of(plain._tables))
-    sums, (new, old) = totals(padded._conserved, digits_of(sites.sizes)), expected.nonzero()
+    plain, longer = (sites.operator([hops + hops.dag(), extra]) for extra in (0, nothing))
+    assert (family_of(longer).dtype, family_of(longer).symmetric) == (float, True)
+    assert len(longer._conserved) == len(plain._conserved) > 0
+    assert_same(longer._tables, expected := matrix_of(plain._tables))
+    sums, (new, old) = totals(longer._conserved, digits_of(sites.sizes)), expected.nonzero()
     assert (sums[new] == sums[old]).all()
 
 
@@ -245,6 +249,21 @@ def test_the_momenta_of_fermions_beside_bosons_share_out_the_spectrum(space):
     assert sorted(found)[:4] == pytest.approx(expected[:4])
 
 
+def test_a_pauli_string_beside_a_large_site_is_one_piece():
+    operator = mpimc.TermOperator(site_states=[2] * 30 + [128], terms=math.prod(map(y, range(30))))
+    assert [piece.table.size for piece in operator._tables.pieces] == [1]
+
+
+def test_padding_keeps_the_matrix_and_leads_to_no_other_state():
+    sites = Sites((2, 4, 3, 2), (0, 3))
+    products = sites.random_products(np.random.default_rng(0), 6)
+    tables = sites.operator(sites.written(products))._tables
+    whole = matrix_of(TermTables(padded(tables.pieces, tables.space), SiteSpace(4, 4, {}))).toarray()
+    exists = (digits_of([4] * 4) < sites.sizes).all(axis=1)
+    np.testing.assert_allclose(whole[exists][:, exists], sites.reference(products).toarray(), atol=1e-12)
+    assert not whole[~exists][:, exists].any()
+
+
 def test_a_matrix_on_sites_of_different_sizes_is_in_kronecker_order():
     a, b = (np.random.default_rng(size).normal(size=(size, size)) for size in (3, 2))
     operator = mpimc.TermOperator(site_states=[2, 5, 3], terms=((2, 0), np.kron(a, b)))
@@ -266,6 +285,8 @@ def test_a_matrix_on_sites_of_different_sizes_is_in_kronecker_order():
         (lambda: [[z(0) / 2, z(1) / 2], [0 * x(0)], []], -1),
         (lambda: np.array([[z(0), 1], [z(1), 2]], object), 1),
         (lambda: ((z(i) for i in range(2)) for _ in range(2)), -4),
+        (lambda: [[[0, 0], [0, 0]], [[[2.0]], z(0)], [1, [[2]]]], 4),
+        (lambda: [z(0), [1, [[0, 0], [0, 0]]]], -1),
         (lambda: ((0, 1), np.diag([3, 2, 5, 4])), 2),
         (lambda: [(iter([0, 1]), np.diag([3, 2, 5, 4])), ((), 1)], 3),
     ],
