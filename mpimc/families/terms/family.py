@@ -137,12 +137,15 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         operator, space, pieces = self.operator, self.operator._space, self._plainest_pieces()
         has_end, is_real = self.which != "magnitude", self.dtype is float
         signs = curing_signs(pieces, space, self._sign) if is_real and has_end else None
-        if signs is not None and (not self.has_symmetries or self._walks_in_sector(pieces)):
+        may_turn = not self.has_symmetries or self._walks_in_sector(pieces)
+        if signs is not None and may_turn:
             return _Cure(TermTables([rotated(piece, signs, space.sizes) for piece in pieces], space), signs)
-        if not self.has_symmetries and (is_real or not operator.histograms):  # whose bins hold real sums
-            if has_end and (found := curing_phases(pieces, space, self._sign)):
+        if may_turn and (is_real or not operator.histograms):  # whose bins hold real sums
+            if has_end and (found := curing_phases(pieces, space, operator._sector, self._sign)):
                 return _Cure(TermTables(found[1], space), np.ones((space.sites, space.site_states)), found[0])
-            if not is_real and (found := curing_phases(pieces, space, None)):
+            if not (is_real or self.has_symmetries) and (
+                found := curing_phases(pieces, space, operator._sector, None)
+            ):
                 return _Cure(TermTables(found[1], space), None, found[0])
         return _Cure(operator._tables)
 
@@ -152,9 +155,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         operator, pieces = self.operator, self.operator._tables.pieces
         size = f"imaginary parts of up to {imaginary_size(pieces, operator._space):.2g}"
         size += f" in terms of up to {largest_entry(pieces):.2g}"
-        if self.has_symmetries or operator.histograms:
-            return f"{size}, and phases are removed only without symmetries and histograms"
-        return f"{size}, and no phase for each site state was found to remove them"
+        if operator.histograms:
+            return f"{size}, and phases are removed only where there are no histograms"
+        within = " within the sector" if self.has_symmetries else ""
+        return f"{size}, and no phase for each site state was found to remove them{within}"
 
     def _walks_in_sector(self, pieces: list[Piece]) -> bool:
         """Otherwise the sparse jump folds the user's own basis onto the sector."""

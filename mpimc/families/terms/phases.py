@@ -5,11 +5,13 @@ that sum. So each hop gives one linear equation modulo a whole turn, with whole 
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from mpimc.families.terms.signs import rotated
+from mpimc.sites.symmetry import Sector
 from mpimc.sites.terms.pieces import Piece, entries_over, widened
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.columns import Columns
@@ -51,9 +53,12 @@ class _AngleEquations:
 
 
 def curing_phases(
-    pieces: list[Piece], space: SiteSpace, wanted: float | None
+    pieces: list[Piece], space: SiteSpace, sector: Sector, wanted: float | None
 ) -> tuple[np.ndarray, list[Piece]] | None:
-    """(phases[site, state], the real pieces of U†HU), whose hops have the wanted sign if there is one."""
+    """(phases[site, state], the real pieces of U†HU), whose hops have the wanted sign if there is one.
+
+    U commutes with the sector's group, so that the sector is the same in both bases.
+    """
     system, states = _AngleEquations(), space.site_states
     fold = 2 if wanted is None else 1  # an element is real if twice its angle is a whole turn
     if any(
@@ -61,6 +66,10 @@ def curing_phases(
         for piece in pieces
     ):
         return None
+    for element, (site, size) in itertools.product(sector.generators, enumerate(space.sizes.tolist())):
+        for state, image in enumerate(sector.states[element, :size].tolist()):
+            if (target := (int(sector.sites[element, site]), image)) != (site, state):
+                system.add(_difference([target], [(site, state)], states), 0.0)
     for hop in (widened(piece, space.sizes) for piece in pieces if piece.change):
         if wanted and hop.string:
             return None
@@ -69,11 +78,12 @@ def curing_phases(
             hop.table * complex(wanted or 1),
         )
         for old, turn in _turns(table.tobytes(), table.shape, axes):
-            row: dict[int, int] = {}
-            for (site, shift), state in zip(hop.change, old, strict=True):
-                new = (state + shift) % space.sizes.item(site)
-                row |= {site * states + s: n for s, n in ((state, -1), (new, 1)) if s}
-            if not system.add(row, fold * turn):
+            before = list(zip(dict(hop.change), old, strict=True))
+            after = [
+                (s, (state + shift) % space.sizes.item(s))
+                for (s, shift), state in zip(hop.change, old, strict=True)
+            ]
+            if not system.add(_difference(after, before, states), fold * turn):
                 return None
     phases = np.exp(2j * np.pi / fold * system.solution(space.sites * states)).reshape(-1, states)
     real = []
@@ -86,6 +96,13 @@ def curing_phases(
             return None
         real.append(piece._replace(table=np.asarray(signs * sizes + 0.0)))
     return phases, real
+
+
+def _difference(new: list[tuple[int, int]], old: list[tuple[int, int]], states: int) -> dict[int, int]:
+    """Of the turns of two lists of (site, state) that share none. State 0 has no turn."""
+    return {
+        site * states + state: sign for sign, side in ((1, new), (-1, old)) for site, state in side if state
+    }
 
 
 @functools.lru_cache(256)

@@ -52,6 +52,7 @@ def test_random_phases_are_undone(seed, has_signs):
         (threaded(1.0), {"count": 3}, "is complex"),
         ([heisenberg(ring(3)), [y(i) for i in range(6)]], {}, "has signs"),
         ([y(0), 1j * z(1)], {}, "is complex"),
+        ([y(i) for i in range(6)], {"symmetries": [mpimc.Symmetry(sites=np.roll(range(6), 1))]}, "walks"),
     ],
 )
 def test_only_what_phases_can_remove_is_removed(terms, keywords, outcome):
