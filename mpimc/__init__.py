@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mpimc.models.geometry import lattice
     from mpimc.particles.random import uniform
     from mpimc.result import Result
+    from mpimc.scans.running import scan
     from mpimc.sites.symmetry import Symmetry
     from mpimc.sites.terms.algebra import site_operator
 
@@ -41,6 +42,7 @@ __all__ = [
     "load",
     "model",
     "resume",
+    "scan",
     "site_operator",
     "solve",
     "uniform",
@@ -64,6 +66,7 @@ _HOMES = {
     "load": "api",
     "model": "models",
     "resume": "api",
+    "scan": "scans.running",
     "site_operator": "sites.terms.algebra",
     "solve": "api",
     "uniform": "particles.random",

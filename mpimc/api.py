@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpimc import models
+from mpimc.cli import notebook
 from mpimc.errors import InputError
 from mpimc.interface.family import Family, family_of, matches
 from mpimc.interface.operator import Operator, require_function
@@ -69,7 +70,7 @@ def solve(
     checkpoint_every: seconds, or text such as "30m". The default is ten minutes.
     walltime:         checkpoint and stop before this much time has passed.
     comm:             an mpi4py communicator, by default all ranks. Each calls solve, and gets the Result.
-    progress:         called on rank 0 after every iteration.
+    progress:         called on rank 0 after every iteration. Without it, a notebook shows the progress.
 
     Ctrl-C, SIGTERM and SIGUSR1 end the run early, with status "stopped". After SIGTERM the process may still
     resume that run, but exits if it starts any other. Ranks other than 0 get a long `series` empty.
@@ -101,7 +102,7 @@ def solve(
         mode: Mode = "overwrite" if chosen.overwrite else "create"
         opened = contextlib.nullcontext() if chosen.output is None else Output(chosen.output, team, mode)
         with opened as output:
-            return Job(family, record, team, Supervisor(record, team, output, progress, started)).work()
+            return _work(family, record, team, output, progress, started)
 
 
 def resume(
@@ -159,7 +160,7 @@ def resume(
             except Stop:
                 return shared_result(team, lambda: results.result_of(record))
             planning.require_memory(chosen, record.settings.particles or 0, 2, team)
-            return Job(chosen, record, team, Supervisor(record, team, output, progress, started)).work()
+            return _work(chosen, record, team, output, progress, started)
 
 
 def exact(
@@ -206,6 +207,23 @@ def load(path: FileName) -> Result:
     """
     with one_thread():
         return results.result_of(_read(path))
+
+
+def require_recorded(operator: Operator, path: FileName) -> None:
+    """Refuses any other operator than the one that the file was started with."""
+    _as_recorded(family_of(operator), _read(path), path)
+
+
+def _work(
+    family: Family,
+    record: Record,
+    team: Team,
+    output: Output | None,
+    progress: ProgressCallback | None,
+    started: float,
+) -> Result:
+    with notebook.watched(progress) as (_, shown):
+        return Job(family, record, team, Supervisor(record, team, output, shown, started)).work()
 
 
 def _read(path: FileName) -> Record:
@@ -275,7 +293,7 @@ def _changed(record: Record, changes: dict[str, Any]) -> Record:
 
 
 def _rebuilt(record: Record, path: FileName) -> Family:
-    if not record.source:
+    if "model" not in record.source:
         raise InputError(f"{path} was run from Python; continue it there, with mpimc.resume(path, operator)")
     return family_of(models.rebuild(record.source, Path(path).parent))
 

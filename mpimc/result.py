@@ -1,15 +1,20 @@
 """What a run found, as NumPy objects and as the JSON object of the command line."""
 
+import html
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mpimc.statistics.diagnostics import Diagnostics
 from mpimc.statistics.projections import Projection
 from mpimc.statistics.series import Series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Vectors(NamedTuple):
@@ -42,8 +47,31 @@ class Expectation(NamedTuple):
     reliable: np.ndarray
 
 
+class _Shown:
+    """In IPython and in a notebook it shows as the command line's table, with its warnings."""
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(self._table())
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._table())}</pre>"
+
+    def _table(self) -> str:
+        from mpimc.cli import notebook
+
+        return notebook.text_of(self)
+
+
+class _Plotted:
+    def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
+        """The page of `mpimc report --plot`, as a matplotlib figure. It is also saved in `file`."""
+        from mpimc.cli import notebook
+
+        return notebook.page_of(self, file)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Spectrum:
+class Spectrum(_Shown):
     """What a Monte Carlo run and the deterministic solver both report."""
 
     eigenvalues: np.ndarray  # complex only if one of them is
@@ -62,6 +90,8 @@ class Spectrum:
 
     sector: str = field(kw_only=True)  # in words, the space whose eigenvalues these are
     expectations: Mapping[str, Expectation] = field(default_factory=dict, kw_only=True)
+
+    _repr_pretty_ = _Shown._repr_pretty_  # IPython looks no further than a class that has __repr__
 
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name).tolist()}" for name in ("eigenvalues", "errors", "reliable"))
@@ -112,7 +142,7 @@ class Spectrum:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Spectrum):
+class Result(Spectrum, _Plotted):
     """Arrays have one entry for each eigenpair, and errors are standard errors.
 
     NaN is unknown, and inf has overflowed.
@@ -125,6 +155,7 @@ class Result(Spectrum):
     expectations:        by name, `values`, `errors` and `reliable`, each with an entry for each eigenpair.
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
     direct:              true if the problem was solved without sampling. Errors are then bounds.
+    point:               in a scan, the varied values by name.
     series:              what each run recorded. The other fields say what was run, and its cost.
 
     >>> import mpimc
@@ -133,7 +164,7 @@ class Result(Spectrum):
     array([ True,  True])
     """
 
-    status: str  # "complete", or "stopped" if it can be resumed
+    status: str  # "complete", or "stopped" if it can be resumed; in a scan also "pending" or "failed"
     source: Mapping[str, Any]  # {"model": name, "options": {...}}; empty for an operator built in Python
     settings: Mapping[str, Any]  # with mpimc's own choices filled in
     seed: int
@@ -152,6 +183,7 @@ class Result(Spectrum):
     _profile: Mapping[str, Mapping[str, list[float]]]  # phase -> seconds, bytes, messages -> by rank
 
     direct: bool = field(default=False, kw_only=True)
+    point: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints. A number that is unknown or overflows is None."""
@@ -159,6 +191,7 @@ class Result(Spectrum):
             "status": self.status,
             "model": self.source.get("model"),
             "options": dict(self.source.get("options", {})),
+            **({"point": dict(self.point)} if self.point else {}),
             "method": self.settings["method"],
             "direct": self.direct,
             "seed": self.seed,
@@ -173,6 +206,10 @@ class Result(Spectrum):
             **self._spectrum_json(),
             "profile": self._profile,
         }
+
+
+class Scan(_Shown, _Plotted, list[Result]):
+    """The Result of each point of a scan."""
 
 
 def _finite(number: float) -> float | None:

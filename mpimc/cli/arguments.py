@@ -24,6 +24,7 @@ class Request(NamedTuple):
     command: str
     operands: list[str]
     values: dict[str, str | bool]  # only the flags that were given, named as in Python
+    varied: Sequence[str] = ()  # each --vary, the one flag that may be repeated
 
 
 class Flag(NamedTuple):
@@ -44,9 +45,26 @@ _JSON = {"json": Flag(None, "print JSON in place of the table")}
 
 COMMANDS = {
     "run": Command("MODEL", "find eigenpairs by Monte Carlo", RUN_FLAGS | _JSON, takes_model=True),
+    "scan": Command(
+        "MODEL",
+        "run every combination of some options' values",
+        {
+            "vary": Flag(
+                "NAME=VALUES", "a list such as size=8x8,12x12, or from:to:count; repeat it for each name"
+            )
+        }
+        | RUN_FLAGS
+        | {
+            "output": Flag("FOLDER", "keep the points here; the same command continues them, or adds more"),
+            "resume": Flag(None, "changes nothing: a scan always continues its folder"),
+            "overwrite": Flag(None, "replace the scan that the folder holds"),
+            "json": Flag(None, "print a line of JSON for each point in place of the table"),
+        },
+        takes_model=True,
+    ),
     "resume": Command(
-        "FILE.h5",
-        "continue a stopped run, or extend a finished one",
+        "FILE.h5|FOLDER",
+        "continue a stopped run or scan, or extend a finished one",
         {
             "iterations": Flag("T", "a new number of iterations for each run"),
             "target_error": SETTINGS["target_error"],
@@ -56,10 +74,12 @@ COMMANDS = {
         },
     ),
     "report": Command(
-        "FILE.h5 [FILE.h5 ...]",
+        "FILE.h5 [FILE.h5 ...] | FOLDER",
         "print, plot or tabulate results, also of runs that are still going",
         {
-            "plot": Flag("FILE.png", "draw the diagnostics of one result, as .png, .pdf or .svg"),
+            "plot": Flag(
+                "FILE.png", "draw one result's diagnostics or a scan's curves, as .png, .pdf or .svg"
+            ),
             "csv": Flag("FILE.csv", "write a row for each file and eigenpair"),
             **_JSON,
         },
@@ -109,7 +129,7 @@ def _request(command: str, words: Sequence[str]) -> Request:
             flags |= _model_flags(model)
     operands: list[str] = []
     values: dict[str, str | bool] = {}
-    remaining = iter(words)
+    remaining, varied = iter(words), []
     for word in remaining:
         if word == "--":
             operands.extend(remaining)
@@ -127,13 +147,18 @@ def _request(command: str, words: Sequence[str]) -> Request:
                 raise InputError(f"{flag} needs a value: {flag} {metavar}")
             if equals:  # a shell expands ~ only at the start of a word
                 value = os.path.expanduser(value)
-            values[name] = True if metavar is None else value
-    return Request(command, operands, values)
+            if name == "vary":
+                varied.append(value)
+            else:
+                values[name] = True if metavar is None else value
+    return Request(command, operands, values, varied)
 
 
 def _unknown_flag(command: str, flag: str, known: Iterable[str], model: str | None) -> InputError:
     if flag in ("--plot", "--csv") and command in ("run", "resume"):
         return InputError(f"{flag} belongs to report: run with --output FILE.h5, then mpimc report FILE.h5")
+    if flag in ("--plot", "--csv") and command == "scan":
+        return InputError(f"{flag} belongs to report: scan with --output FOLDER, then mpimc report FOLDER")
     elsewhere = [*(other.flags for other in COMMANDS.values()), *map(_model_flags, MODELS)]
     if any(flag in map(dashed, flags) for flags in elsewhere):
         return InputError(f"{command} does not take {flag}; `mpimc {command} --help` lists its flags")

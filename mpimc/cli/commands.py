@@ -6,11 +6,11 @@ import gc
 import importlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import mpimc
-from mpimc.cli import console, jobs, notes, progress, report, tables
+from mpimc.cli import console, jobs, notes, progress, report, scans, tables
 from mpimc.cli.arguments import COMMANDS, Request, dashed
 from mpimc.errors import InputError, RunError
 from mpimc.interruption import Stop, doing
@@ -37,10 +37,10 @@ class Exit(enum.IntEnum):
 
 
 def perform(request: Request) -> Exit:
-    """Collective for run and resume. The other commands are serial, and only rank 0 does them."""
-    if request.command in ("run", "resume"):
+    """Collective for run, scan and resume. The other commands are serial, and only rank 0 does them."""
+    if collective := {"run": _run, "scan": _scan, "resume": _resume}.get(request.command):
         stopping.catch_signals_early()
-        return _run(request) if request.command == "run" else _resume(request)
+        return collective(request)
     if launch.launcher_rank() != 0:
         return Exit.DONE
     with notes.shown(speaks=True):
@@ -129,9 +129,28 @@ def _resume(request: Request) -> Exit:
     changes = {name: value for name, value in request.values.items() if name != "json"}
     checked = Settings.from_mapping({"output": path, **changes})
     _load_the_solver()
+    if os.path.isdir(path):
+        return _scan(request, lambda: scans.stored(path, {name: getattr(checked, name) for name in changes}))
     with _all_ranks(request) as team, console.prints_diverted(), progress.reporter(team.size) as show:
         result = mpimc.resume(path, progress=show, **{name: getattr(checked, name) for name in changes})
     return _conclude(result, path, request, speaks=team.rank == 0)
+
+
+def _scan(request: Request, stored: Callable[[], scans.ScanRequest] | None = None) -> Exit:
+    with _all_ranks(request) as team:
+        job = team.on_root(stored or (lambda: scans.gather(request)))
+        _load_the_solver()
+        from mpimc.scans import outcomes, running
+
+        with console.prints_diverted(), progress.scan_reporter(speaks=team.rank == 0) as (tell, show):
+            wanted = job.function(), job.points, job.settings, job.source
+            results = running.run(running.Request(*wanted, None, tell, show, outcomes.summary_of))
+    if team.rank == 0:
+        report.show_scan(results, as_json="json" in request.values)
+    statuses = {result.status for result in results}
+    if statuses & {"stopped", "pending"}:
+        return _stopped_early(job.settings.get("output", ""), speaks=team.rank == 0)
+    return Exit.FAILED if "failed" in statuses else Exit.DONE
 
 
 def _load_the_solver() -> None:
@@ -152,7 +171,8 @@ def _all_ranks(request: Request) -> Iterator["Team"]:
     team = launch.world()
     with contextlib.closing(team), ending_together(team), notes.shown(speaks=team.rank == 0):
         flags = {dashed(name): value for name, value in request.values.items() if name != "walltime"}
-        require_agreement(team, {"command": request.command, "arguments": " ".join(request.operands)} | flags)
+        words = " ".join([*request.operands, *request.varied])
+        require_agreement(team, {"command": request.command, "arguments": words} | flags)
         try:
             yield team
         except (KeyboardInterrupt, MemoryError) as problem:
@@ -165,8 +185,10 @@ def _all_ranks(request: Request) -> Iterator["Team"]:
 def _conclude(result: "Result", output: str, request: Request, *, speaks: bool) -> Exit:
     if speaks:
         report.show(result, tables.one_result, as_json="json" in request.values)
-    if result.status == "complete":
-        return Exit.DONE
+    return Exit.DONE if result.status == "complete" else _stopped_early(output, speaks=speaks)
+
+
+def _stopped_early(output: str, *, speaks: bool) -> Exit:
     if not output:
         advice, status = "without --output there is no checkpoint to continue from", Exit.FAILED
     else:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpimc import parsing
@@ -31,8 +31,11 @@ class JobRequest(NamedTuple):
     resume: bool
 
 
-def gather(request: Request) -> JobRequest:
-    """Checks every name and value that can be checked without building the operator."""
+def gather(request: Request, varied: Collection[str] = ()) -> JobRequest:
+    """Checks every name and value that can be checked without building the operator.
+
+    A scan's `varied` options are left out, and it has yet to check the others with them.
+    """
     if not request.operands:
         raise InputError(f"name a model; `mpimc {request.command} --help` lists them")
     target, *extra = request.operands
@@ -56,8 +59,9 @@ def gather(request: Request) -> JobRequest:
     values = filed | neither | located | flags
     resume = parsing.parse("resume", parsing.switch, values.pop("resume", False))
     settings = {name: values.pop(name) for name in SETTINGS if name in values}
-    _check_options(model, values)
-    options = complete_options(model, values)
+    values = {name: value for name, value in values.items() if name not in varied}
+    _check_options(model, [*values, *({"file"} & {*varied} & MODELS[model].options.keys())])
+    options: dict[str, Any] = values if varied else complete_options(model, values)
     checked = Settings(**settings)  # type: ignore[arg-type]
     if checked.output is not None:
         _spare_inputs(checked.output, [*map(options.get, FILE_OPTIONS), target if is_job_file else None])
@@ -142,7 +146,7 @@ def _check_keys(filed: Mapping[str, str | bool], model: str, path: str) -> None:
             raise InputError(f"{path}: {parsing.unknown('key', key, (k.replace('_', '-') for k in known))}")
 
 
-def _check_options(model: str, values: Mapping[str, Any]) -> None:
+def _check_options(model: str, values: Collection[str]) -> None:
     options = MODELS[model].options
     if "file" in options and "file" not in values:
         raise InputError(f"{model} needs a file: {model} FILE, or the key file in a job file")

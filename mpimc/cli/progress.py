@@ -38,30 +38,37 @@ def never_silent(speaks: bool) -> Iterator[None]:
         yield
 
 
-class Log:
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock = clock
-        self._began = clock()
-        self._due = self._began + _FIRST_PAUSE
+class Pace:
+    def __init__(self) -> None:
         self._label = ""
         self._since = (0.0, 0)  # when this stage was first seen, and at which iteration
 
-    def show(self, progress: "Progress") -> None:
-        now = self._clock()
+    def described(self, progress: "Progress", now: float) -> str:
+        """How far the stage is, and the time that is left. Empty until a pilot knows its stages."""
         if _label(progress) != self._label:
             self._label, self._since = _label(progress), (now, progress.iteration)
-        if now < self._due or not progress.planned:  # a pilot knows its stages only once it has begun
-            return
         line = f"{self._label}: {_unit(progress)} {progress.iteration} of {progress.planned}"
         seconds, done = now - self._since[0], progress.iteration - self._since[1]
         left = progress.planned - progress.iteration
         if done > 0 and left > 0 and progress.stage == "run":  # the pilot's stages differ in length
             line += f", about {numbers.duration(seconds / done * left)} left"
-        console.note(line)
-        self._due = now + _pause(now - self._began)
+        return line if progress.planned else ""
+
+
+class Log:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock, self._pace = clock, Pace()
+        self._began = clock()
+        self._due = self._began + _FIRST_PAUSE
+
+    def show(self, progress: "Progress") -> None:
+        now = self._clock()
+        if (line := self._pace.described(progress, now)) and now >= self._due:
+            console.note(line)
+            self._due = now + _pause(now - self._began)
 
     def close(self) -> None:
-        """Lines need no tidying."""
+        self._pace = Pace()
 
 
 class Bar:
@@ -92,13 +99,13 @@ class Bar:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+        self._label = ""
 
 
 @contextlib.contextmanager
 def reporter(ranks: int) -> Iterator[Callable[["Progress"], None]]:
     """Yields the callback for the solver. Its first line has the seed, in case the run never ends."""
-    display = Bar() if sys.stderr is not None and sys.stderr.isatty() else Log()
-    announced = False
+    display, announced = _display(), False
 
     def report(progress: "Progress") -> None:
         nonlocal announced
@@ -109,6 +116,24 @@ def reporter(ranks: int) -> Iterator[Callable[["Progress"], None]]:
 
     with contextlib.closing(display):
         yield report
+
+
+@contextlib.contextmanager
+def scan_reporter(
+    speaks: bool,
+) -> Iterator[tuple[Callable[[str], None], Callable[["Progress"], None] | None]]:
+    """Yields what is told of each point as it begins, and the solver's callback, which only one rank has."""
+    with contextlib.closing(_display()) as display:
+
+        def tell(line: str) -> None:
+            display.close()
+            console.note(line)
+
+        yield tell, display.show if speaks else None
+
+
+def _display() -> Bar | Log:
+    return Bar() if sys.stderr is not None and sys.stderr.isatty() else Log()
 
 
 def _unit(progress: "Progress") -> str:

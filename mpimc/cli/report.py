@@ -10,6 +10,7 @@ import mpimc
 from mpimc.cli import console, spreadsheet, tables
 from mpimc.errors import InputError, RunError
 from mpimc.models import derived
+from mpimc.scans.points import file_name
 
 if TYPE_CHECKING:
     from mpimc.deterministic.solution import Solution
@@ -22,13 +23,16 @@ def report(paths: Sequence[str], *, plot: str | None, csv: str | None, as_json: 
     if plot is not None:
         _check_target("--plot", plot, (".png", ".pdf", ".svg"))
         if len(paths) > 1:
-            raise InputError(f"--plot draws one result, not {len(paths)}")
+            raise InputError(f"--plot draws one result or one scan's folder, not {len(paths)}")
     if csv is not None:
         _check_target("--csv", csv, (".csv",))
-    results = [(path, _load(path)) for path in paths]
+    results = [named for path in paths for named in (_load_scan if os.path.isdir(path) else _load)(path)]
+    found = [result for _, result in results]
 
-    if len(results) == 1:
-        show(results[0][1], tables.one_result, as_json=as_json)
+    if is_scan := len(paths) == 1 and bool(found[0].point):
+        show_scan(found, as_json=as_json)
+    elif len(results) == 1:
+        show(found[0], tables.one_result, as_json=as_json)
     else:
         _show_many(results, as_json=as_json)
     if csv is not None:
@@ -36,9 +40,20 @@ def report(paths: Sequence[str], *, plot: str | None, csv: str | None, as_json: 
     if plot is not None:
         # matplotlib refuses to load if this names a backend that is not installed, as a notebook's may.
         os.environ["MPLBACKEND"] = "agg"
-        from mpimc.cli.plots.page import render
+        from mpimc.cli.plots import page, scan
 
-        _save(plot, render(*results[0], Path(plot).suffix[1:].lower()))
+        kind = Path(plot).suffix[1:].lower()
+        _save(plot, scan.render(found, kind) if is_scan else page.render(*results[0], kind))
+
+
+def show_scan(results: Sequence["Result"], *, as_json: bool) -> None:
+    if as_json:
+        for result in results:
+            console.result_as_json(result.to_json() | _derived_json([result]))
+    else:
+        console.result(tables.scan(results))
+    for warning in tables.scan_warnings(results):
+        console.note(f"warning: {warning}")
 
 
 def show(found: Found, table: Callable[[Found], str], *, as_json: bool) -> None:
@@ -67,10 +82,16 @@ def _show_many(results: Sequence[tuple[str, "Result"]], *, as_json: bool) -> Non
             console.note(f"warning: {path}: {warning}")
 
 
-def _load(path: str) -> "Result":
+def _load_scan(folder: str) -> list[tuple[str, "Result"]]:
+    from mpimc.scans.outcomes import stored_outcomes
+
+    return [(os.path.join(folder, file_name(result.point)), result) for result in stored_outcomes(folder)]
+
+
+def _load(path: str) -> list[tuple[str, "Result"]]:
     try:
         # The sampled vectors are large, and no report shows them.
-        return dataclasses.replace(mpimc.load(path), vectors=None)
+        return [(path, dataclasses.replace(mpimc.load(path), vectors=None))]
     except InputError as problem:
         if path in str(problem):
             raise

@@ -26,6 +26,8 @@ _OF_THE_RUN = (
 def render(results: Sequence[tuple[str, "Result"]]) -> bytes:
     """Columns are named as the JSON keys are. An unknown number is an empty cell."""
     reports = [(path, result.to_json()) for path, result in results]
+    for _, report in reports:
+        report["options"] |= report.get("point", {})
     options = list(dict.fromkeys(name for _, report in reports for name in report["options"]))
     rows = [row for path, report in reports for row in _rows(path, report, options)]
     columns = list(dict.fromkeys(name for row in rows for name in row))
@@ -40,10 +42,7 @@ def render(results: Sequence[tuple[str, "Result"]]) -> bytes:
 def _rows(path: str, report: dict[str, Any], options: Sequence[str]) -> Iterator[dict[str, Any]]:
     gaps: list[dict[str, Any]] = [{}, *report["gaps"]]
     for n, (eigenvalue, gap) in enumerate(zip(report["eigenvalues"], gaps, strict=True)):
-        yield {
-            "result": path,
-            "model": report["model"],
-            **{name: report["options"].get(name) for name in options},
+        ours = {
             "sector": report["sector"],
             "eigenpair": n + 1,
             **eigenvalue,
@@ -57,6 +56,10 @@ def _rows(path: str, report: dict[str, Any], options: Sequence[str]) -> Iterator
                 for key, part in entries[n].items()
             },
         }
+        source = {"result": path, "model": report["model"]}
+        # A user's parameter may have the name of one of our columns, such as seed.
+        titles = {name: f"option {name}" if name in source | ours else name for name in options}
+        yield source | {title: report["options"].get(name) for name, title in titles.items()} | ours
 
 
 def _cell(value: Any) -> Any:

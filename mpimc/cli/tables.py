@@ -10,6 +10,7 @@ from mpimc.cli import console, numbers
 from mpimc.cli.console import printable
 from mpimc.cli.numbers import UNKNOWN, Digits, counted, shown
 from mpimc.models import derived
+from mpimc.scans.points import described as described_point
 
 if TYPE_CHECKING:
     from mpimc.deterministic.solution import Solution
@@ -101,6 +102,8 @@ def describe_model(source: Mapping[str, Any]) -> str:
 
 
 def describe_run(result: "Result") -> str:
+    if not result.sector:
+        return "this point of the scan has not run"
     if result.direct:
         return "solved directly, which was cheaper than sampling; errors are bounds"
     runs = result.settings["runs"]
@@ -165,9 +168,13 @@ def _derived_lines(results: Sequence["Result | Solution"]) -> list[str]:
 
 def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     """A row for each file and eigenpair. What all the files share goes above the table."""
-    described = [{"model": r.source.get("model"), **r.source.get("options", {})} for _, r in results]
+    described = [
+        {"model": r.source.get("model"), **r.source.get("options", {}), **r.point} for _, r in results
+    ]
     names = dict.fromkeys(name for entry in described for name in entry)
-    shared = {n: described[0].get(n) for n in names if len({entry.get(n) for entry in described}) == 1}
+    shared = {
+        n: described[0].get(n) for n in names if all(e.get(n) == described[0].get(n) for e in described)
+    }
     varying = [name for name in names if name not in shared]
     settings = [name for name in ("method", "particles") if len({r.settings[name] for _, r in results}) > 1]
     names_sectors = any(result.sector != "the whole space" for _, result in results)
@@ -177,11 +184,7 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
             **{name.replace("_", "-"): _option(entry.get(name)) for name in varying},
             **{name: str(result.settings[name]) for name in settings},
             **({"sector": printable(result.sector)} if names_sectors else {}),
-            "n": str(n + 1),
-            **_cells(eigenvalue(result, n)),
-            "gap": str(gap(result, n)) if n else UNKNOWN,
-            "reliable": _yes(result.reliable[n]),
-            "status": "solved directly" if result.direct else result.status,
+            **_level_cells(result, n),
         }
         for (path, result), entry in zip(results, described, strict=True)
         for n in range(len(result.eigenvalues))
@@ -190,6 +193,56 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
     notes = [f"{printable(path)}: {line}" for path, result in results for line in disagreements(result)]
     paragraphs = [title, _layout(rows), notes, _derived_lines([result for _, result in results])]
     return "\n\n".join(filter(None, map("\n".join, paragraphs)))
+
+
+def scan(results: Sequence["Result"]) -> str:
+    """A row for each point and eigenpair."""
+    rows = [
+        {
+            # The space keeps a parameter's column apart from ours of the same name.
+            **{
+                f"{printable(name.replace('_', '-'))} ": _option(value)
+                for name, value in result.point.items()
+            },
+            **_level_cells(result, n),
+        }
+        for result in results
+        for n in range(len(result.eigenvalues))
+    ]
+    notes = [f"{printable(described_point(r.point))}: {line}" for r in results for line in disagreements(r)]
+    paragraphs = [[scan_title(results)], _layout(rows), notes] if rows else []
+    return "\n\n".join(filter(None, map("\n".join, paragraphs)))
+
+
+def scan_title(results: Sequence["Result"]) -> str:
+    """The model, with the options that all points share."""
+    sources = [result.source for result in results if result.sector] or [results[0].source]
+    shared = {
+        name: value
+        for name, value in sources[0].get("options", {}).items()
+        if name not in results[0].point
+        and all(each.get("options", {}).get(name) == value for each in sources)
+    }
+    is_one_model = all(each.get("model") == sources[0].get("model") for each in sources)
+    return describe_model({"model": sources[0].get("model"), "options": shared} if is_one_model else {})
+
+
+def scan_warnings(results: Sequence["Result"]) -> list[str]:
+    return [
+        f"{described_point(result.point)}: {warning}" for result in results for warning in result.warnings
+    ]
+
+
+def _level_cells(result: "Result", n: int) -> dict[str, str]:
+    is_direct = result.direct and result.status == "complete"
+    return {
+        "n": str(n + 1),
+        **_cells(eigenvalue(result, n)),
+        **({"deviation": UNKNOWN} if is_direct else {}),
+        "gap": str(gap(result, n)) if n else UNKNOWN,
+        "reliable": _yes(result.reliable[n]),
+        "status": "solved directly" if is_direct else result.status,
+    }
 
 
 def _bounded_rows(found: "Result | Solution") -> list[Row]:

@@ -1,8 +1,12 @@
 """Operators from users' matrices, in memory or in a file, and from Python files that define one."""
 
+import contextlib
+import functools
+import inspect
 import sys
 import traceback
 import types
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -44,22 +48,46 @@ def operator_of(given: Any, which: str | None) -> Any:
     return MatrixOperator(canonical(given if hasattr(given, "tocsc") else np.asarray(given)), which)
 
 
-def operator(file: str) -> Operator:
+def operator(file: str, **parameters: Any) -> Operator:
+    """The file's `operator` and `small` may be functions of the parameters."""
     names = _run(Path(file))
     if "operator" not in names:
         others = [name for name, value in names.items() if isinstance(value, Operator)]
         hint = f", as in `operator = {others[0]}`" if others else ', outside `if __name__ == "__main__":`'
         raise InputError(f"{file} must define `operator` at its top level{hint}")
+    if parameters and not _is_function(names["operator"]):
+        example = f"def operator({', '.join(parameters)}):"
+        raise InputError(f"to vary anything, {file} must define `operator` as a function: {example}")
     for name in ("operator", "small"):
+        if _is_function(names.get(name)):
+            names[name] = _called(names[name], parameters, Path(file), name)
         if is_foreign(names.get(name)):
             names[name] = operator_of(names[name], None)
         if name in names and not isinstance(names[name], Operator):
             raise InputError(
-                f"`{name}` in {file} must be a LatticeOperator, SparseOperator or SampledOperator,"
+                f"`{name}` in {file} must be a LatticeOperator, TermOperator or another of mpimc's operators,"
                 f" not a {type(names[name]).__name__}"
             )
     family_of(names["operator"]).small = names.get("small")
     return names["operator"]
+
+
+def _is_function(given: Any) -> bool:
+    """Some packages' operators can be called too."""
+    return inspect.isroutine(given) or isinstance(given, functools.partial)
+
+
+def _called(function: Callable[..., Any], parameters: dict[str, Any], path: Path, name: str) -> Any:
+    try:
+        (signature := inspect.signature(function)).bind(**parameters)
+    except TypeError:
+        given = ", ".join(parameters) or "nothing"
+        raise InputError(
+            f"{path} defines {name}{signature}, but it is given {given}; "
+            "give each parameter its values with mpimc scan and --vary NAME=VALUES"
+        ) from None
+    with _as_script(path):
+        return function(**parameters)
 
 
 def _run(path: Path) -> dict:
@@ -67,10 +95,18 @@ def _run(path: Path) -> dict:
     module = types.ModuleType("mpimc_operator_file")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
+    with _as_script(path):
+        exec(compile(_source(path), path, "exec"), vars(module))
+    return vars(module)
+
+
+@contextlib.contextmanager
+def _as_script(path: Path) -> Iterator[None]:
+    """The file's code finds the modules beside it, and an exception becomes a message with its line."""
     sys.path.insert(0, str(path.parent))
     arguments, sys.argv = sys.argv, [str(path)]
     try:
-        exec(compile(_source(path), path, "exec"), vars(module))
+        yield
     except (Exception, SystemExit) as problem:
         lines = [at.lineno for at in traceback.extract_tb(problem.__traceback__) if at.filename == str(path)]
         cause = str(problem)
@@ -82,7 +118,6 @@ def _run(path: Path) -> dict:
     finally:
         sys.argv = arguments
         sys.path.remove(str(path.parent))
-    return vars(module)
 
 
 def _source(path: Path) -> str | bytes:

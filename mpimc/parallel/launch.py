@@ -67,6 +67,8 @@ def world(communicator: Any = None) -> "Team":
     """The team of a communicator, by default of all the job's ranks. Collective."""
     from mpimc.parallel.team import MpiTeam, Team
 
+    if isinstance(communicator, Team):  # of a scan, which goes on using it
+        return communicator.split(0)
     if communicator is None:
         communicator = _world_communicator()
     elif not hasattr(communicator, "Get_size"):

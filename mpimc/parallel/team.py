@@ -58,6 +58,10 @@ class Team:
     def gather_all(self, value: T) -> list[T]:
         return [value]
 
+    def split(self, colour: int) -> "Team":
+        """A new team of the ranks that give the same colour."""
+        return Team()
+
     def abort(self, status: int) -> None:
         """Ends every other rank at once. Not collective."""
 
@@ -169,6 +173,13 @@ class MpiTeam(Team):
     def gather_all(self, value: T) -> list[T]:
         _doze_until(self._comm.Ibarrier())
         return self._comm.allgather(value)
+
+    def split(self, colour: int) -> Team:
+        part = self._comm.Split(colour, self.rank)
+        try:
+            return MpiTeam(part) if part.Get_size() > 1 else Team()
+        finally:
+            part.Free()
 
     def abort(self, status: int) -> None:
         self._mpi.COMM_WORLD.Abort(status)

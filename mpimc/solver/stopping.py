@@ -9,6 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -20,6 +21,7 @@ GRACE_SECONDS = 2.0  # for work that cannot be saved to end by itself, once the 
 _received: list[int] = []
 _process_started: list[float] = []
 _terminated: list[str | None] = []  # the outputs of the runs that SIGTERM has stopped
+_is_catching = ContextVar("is_catching", default=False)
 
 
 def _remember(number: int, _: FrameType | None) -> None:
@@ -40,12 +42,20 @@ def catch_signals_early() -> None:
 
 @contextlib.contextmanager
 def catching_signals(output: str | None) -> Iterator[None]:
-    """Signals only stop the run that writes `output`, but SIGTERM is not forgotten: see `forbids`."""
+    """Signals only stop the run that writes `output`, but SIGTERM is not forgotten: see `forbids`.
+
+    Within a scan, which catches them too, they stop the whole scan.
+    """
+    if _is_catching.get():
+        yield
+        return
+    token = _is_catching.set(True)
     in_main_thread = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, _remember) for number in _SIGNALS if in_main_thread}
     try:
         yield
     finally:
+        _is_catching.reset(token)
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if got_sigterm():
@@ -61,6 +71,11 @@ def got_sigterm() -> bool:
     return signal.SIGTERM in _received
 
 
+def ask_to_stop() -> None:
+    """Acts as SIGUSR1 does."""
+    _received.append(signal.SIGUSR1)
+
+
 def share_sigterm() -> None:
     """Another rank got it, and this one must act alike."""
     _received.append(signal.SIGTERM)
@@ -68,6 +83,8 @@ def share_sigterm() -> None:
 
 def forbids(resumed: str | None) -> bool:
     """A process that was told to end may only resume the run that this stopped. None is a new run."""
+    if _is_catching.get():  # a scan has already been let through
+        return False
     return bool(_terminated) and (resumed is None or os.path.realpath(resumed) not in _terminated)
 
 
@@ -102,6 +119,10 @@ class Clock:
     def note_step(self, seconds: float) -> None:
         """A job's first step also touches fresh memory and opens connections, so it counts half."""
         self._steps.append(seconds if self._steps else seconds / 2)
+
+    def walltime_left(self) -> float | None:
+        """For a job within this one. A walltime must be positive."""
+        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 1e-3)
 
     def wishes(self) -> tuple[bool, bool]:
         """(stop, checkpoint)"""

@@ -13,8 +13,8 @@ A block whose first line is a comment with just a file name, as in `# mine.py`, 
 `<!-- not run -->` on the line before a block leaves it compiled or validated, but not run.
 
 Cheap is: `run` and `resume` with --particles and --iterations that come to at most 5e6 particle steps,
-`exact` up to 8 sites, `report`, and `check` outside examples/, which test_examples.py checks. A command that
-reads a missing file, or has a $variable, has only the names of its flags checked.
+`exact` and `scan` up to 8 sites, `report`, and `check` outside examples/, which test_examples.py checks. A
+command that reads a missing file, or has a $variable, has only the names of its flags checked.
 """
 
 import glob
@@ -33,7 +33,7 @@ import pytest
 from in_process import cli
 
 import mpimc
-from mpimc.cli import arguments, jobs
+from mpimc.cli import arguments, jobs, scans
 from mpimc.errors import InputError
 from mpimc.settings import Settings
 
@@ -88,6 +88,9 @@ def is_cheap(words):
         return False
     if request.command in ("report", "check"):
         return not any(name.startswith("examples/") for name in files)
+    if request.command == "scan":
+        points = scans.gather(request).points
+        return all(isinstance(point.get("size"), int) and point["size"] <= MOST_SITES for point in points)
     if request.command == "resume":
         settings = {**mpimc.load(files[0]).settings, **request.values}
     else:

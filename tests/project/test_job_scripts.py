@@ -71,3 +71,18 @@ def test_an_array_takes_each_file_once_and_a_retry_takes_the_same_files_again(ar
 def test_a_retry_with_no_note_goes_by_the_default_array_and_other_indices_are_refused(array):
     assert array([2]) == {2: ["2.toml", "6.toml"]}
     assert array([16, 32, 48], status=2) == {16: [], 32: [], 48: []}
+
+
+def test_a_scan_is_requeued_until_no_point_is_left_even_if_one_fails(tmp_path, slurm):
+    (tmp_path / "mine.py").write_text(
+        "import mpimc, pathlib\n"
+        "def operator(size):\n"
+        "    if size == 3 and not pathlib.Path('requeued').exists():\n"
+        "        pathlib.Path('scan.stop').touch()\n"
+        "    return mpimc.model('ising2d', size=size)\n"
+    )
+    command = "bash", JOBS / "long-run.sbatch", "scan", "mine.py", "--vary", "size=1:4:4"
+    jobs = [launching.run(*command, env=slurm | {"MPIMC_LAUNCHER": "env"}, cwd=tmp_path) for _ in range(2)]
+    assert [job.returncode for job in jobs] == [0, 1], jobs[-1].stderr
+    assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    assert mpimc.load(tmp_path / "scan" / "size=4.h5").status == "complete"

@@ -1,13 +1,10 @@
 """One page that shows whether a run can be trusted."""
 
-import io
 import math
 import textwrap
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
@@ -16,18 +13,9 @@ from mpimc.cli import tables
 from mpimc.cli.console import printable
 from mpimc.cli.plots.convergence import draw_bias, draw_coherence, draw_reblocking, draw_trace, label_columns
 from mpimc.cli.plots.observables import draw_observables, expectation_groups
-from mpimc.cli.plots.style import ALARM, CALM, colour_of, entitle, with_deviation
+from mpimc.cli.plots.style import ALARM, CALM, Page, colour_of, entitle, styled, with_deviation
 from mpimc.result import Result
 
-_STYLE = {
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "legend.fontsize": 8,
-    "legend.frameon": False,
-}
 _WIDTH, _ROW, _LINE = 12.0, 1.9, 0.2  # inches
 _COLUMNS = 3
 _LINE_LENGTH = 165
@@ -40,15 +28,11 @@ class Line(NamedTuple):
 
 
 def render(name: str, result: Result, image_format: str) -> bytes:
-    image = io.BytesIO()
-    # From the defaults, since a user's matplotlibrc may ask for LaTeX.
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure(name, result).savefig(image, format=image_format, dpi=110)
-    return image.getvalue()
+    with styled():
+        return figure(name, result).rendered(image_format)
 
 
-def figure(name: str, result: Result) -> Figure:
+def figure(name: str | None, result: Result) -> Page:
     """The verdict, a row for each eigenpair, and below them the sign coherence and the projections."""
     diagnostics = result._diagnostics
     lines = _heading(name, result)
@@ -56,7 +40,7 @@ def figure(name: str, result: Result) -> Figure:
         return _direct_figure(lines, result)
     if diagnostics is None:
         lines.append(Line("There is no estimate to plot."))
-        page = Figure((_WIDTH, _LINE * (len(lines) + 1)))
+        page = Page((_WIDTH, _LINE * (len(lines) + 1)))
         _write(page, lines)
         return page
 
@@ -65,7 +49,7 @@ def figure(name: str, result: Result) -> Figure:
     panels = 1 + len(result.projections) + len(groups)
     last_rows = math.ceil(panels / _COLUMNS)
     heights = [_LINE * (len(lines) + 1), _ROW * count + 0.7, (_ROW + 0.7) * last_rows]
-    page = Figure((_WIDTH, sum(heights)), layout="constrained")
+    page = Page((_WIDTH, sum(heights)), layout="constrained")
     top, middle, bottom = np.ravel(np.asarray(page.subfigures(3, height_ratios=heights)))
     _write(top, lines)
     grid = middle.subplots(count, _COLUMNS, sharex="col", squeeze=False, width_ratios=(2, 1, 1))
@@ -82,7 +66,7 @@ def figure(name: str, result: Result) -> Figure:
     return page
 
 
-def _direct_figure(lines: list[Line], result: Result) -> Figure:
+def _direct_figure(lines: list[Line], result: Result) -> Page:
     """There was no run to judge, so it shows the values and what is known of the vectors."""
     lines += map(
         Line, _packed([f"λ{n + 1} = {tables.eigenvalue(result, n)}" for n in range(len(result.errors))])
@@ -90,7 +74,7 @@ def _direct_figure(lines: list[Line], result: Result) -> Figure:
     panels = 1 + len(result.projections) + len(expectation_groups(result.expectations))
     rows, columns = math.ceil(panels / _COLUMNS), min(_COLUMNS, panels)
     heights = [_LINE * (len(lines) + 1), (_ROW + 0.7) * rows]
-    page = Figure((_WIDTH, sum(heights)), layout="constrained")
+    page = Page((_WIDTH, sum(heights)), layout="constrained")
     top, bottom = np.ravel(np.asarray(page.subfigures(2, height_ratios=heights)))
     _write(top, lines)
     levels = bottom.add_subplot(rows, columns, 1)
@@ -103,7 +87,7 @@ def _direct_figure(lines: list[Line], result: Result) -> Figure:
     return page
 
 
-def _heading(name: str, result: Result) -> list[Line]:
+def _heading(name: str | None, result: Result) -> list[Line]:
     doubted = ", ".join(f"λ{n + 1}" for n in np.flatnonzero(~result.reliable))
     if not doubted and not all(each.reliable.all() for each in result.expectations.values()):
         doubted = "some expectation values"
@@ -111,13 +95,12 @@ def _heading(name: str, result: Result) -> list[Line]:
     if result.status != "complete":
         verdict += " (the run is unfinished)"
     gaps = [f"gap 1-{n + 1} = {with_deviation(tables.gap(result, n))}" for n in range(1, len(result.errors))]
+    where = f"{printable(name)}: " if name else ""
     paragraphs = [
         Line(verdict, ALARM if doubted else CALM, "bold"),
         *(Line(printable(warning[:1].upper() + warning[1:]), ALARM) for warning in result.warnings),
         *(Line(line, ALARM) for line in tables.disagreements(result)),
-        Line(
-            f"{printable(name)}: {tables.describe_model(result.source)}; sector: {printable(result.sector)}"
-        ),
+        Line(f"{where}{tables.describe_model(result.source)}; sector: {printable(result.sector)}"),
         Line(tables.describe_run(result)),
         *map(Line, _packed(gaps) if result._diagnostics or result.direct else []),
     ]

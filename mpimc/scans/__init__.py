@@ -1,0 +1,1 @@
+"""Scans: a run for each combination of some parameters' values."""
