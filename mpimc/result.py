@@ -156,6 +156,7 @@ class Result(Spectrum, _Plotted):
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
     direct:              true if the problem was solved without sampling. Errors are then bounds.
     point:               in a scan, the varied values by name.
+    pilot_share:         the part of the time that went into the pilot, from 0 to 1.
     series:              what each run recorded. The other fields say what was run, and its cost.
 
     >>> import mpimc
@@ -184,6 +185,7 @@ class Result(Spectrum, _Plotted):
 
     direct: bool = field(default=False, kw_only=True)
     point: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    pilot_share: float = field(default=math.nan, kw_only=True)  # of iteration_seconds
 
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints. A number that is unknown or overflows is None."""
@@ -203,6 +205,7 @@ class Result(Spectrum, _Plotted):
             "particle_steps": self.particle_steps,
             "iteration_seconds": self.iteration_seconds,
             "cpu_seconds": self.cpu_seconds,
+            "pilot_share": _finite(self.pilot_share),
             **self._spectrum_json(),
             "profile": self._profile,
         }

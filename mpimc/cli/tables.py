@@ -121,6 +121,7 @@ def one_result(result: "Result") -> str:
     work = (
         f"{result.status}: {result.particle_steps:.3g} particle steps "
         f"in {numbers.duration(result.iteration_seconds)} on {counted(result.ranks, 'rank')}"
+        + (f", {result.pilot_share:.0%} of it in the pilot" if result.pilot_share >= 0 else "")
     )
     return _page(result, [describe_run(result), work], _rows(result))
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from dataclasses import replace
 
 from mpimc.errors import InputError
@@ -24,6 +25,8 @@ from mpimc.solver.trial_vectors import WeightLayout
 from mpimc.statistics.series import YOUNG_SETS, Series
 
 _USUAL_STAGES = 5  # of a pilot, for the progress bar
+
+_log = logging.getLogger("mpimc")
 
 
 class Job:
@@ -83,10 +86,11 @@ class Job:
     def _tune(self) -> None:
         record = self._record
         while not self._tuning.ready:
-            steps_before = self._tuning.particle_steps
+            steps_before, seconds_before = self._tuning.particle_steps, record.iteration_seconds
             advance = functools.partial(self._family.tune, self._settings, record.tuning)
             tuning = record.tuning = self._supervisor.unsaveable("running the pilot", advance)
             record.particle_steps += tuning.particle_steps - steps_before
+            record.pilot_seconds += record.iteration_seconds - seconds_before
             stage = tuning.stage
             if tuning.ready:
                 record.structure = self._team.on_root(self._family.structure)
@@ -94,7 +98,6 @@ class Job:
                 self._take_over_earlier_runs()
             if tuning.ready and record.particles_are_free:
                 self._use_particles(planning.chosen_particles(self._settings, record.question))
-                record.particles_are_free = self._settings.target_error is not None
             self._supervisor.report(
                 "pilot", 0, stage, stage if tuning.ready else max(stage + 1, _USUAL_STAGES)
             )
@@ -139,15 +142,32 @@ class Job:
         """If the first run had too few particles, and their number is ours to choose, drops it."""
         record = self._record
         count = self._team.on_root(
-            lambda: planning.next_particles(self._settings, record.question, record.series[-1], self._teeth)
+            lambda: planning.next_particles(
+                self._settings, record.question, record.series[-1], self._work_left
+            )
         )
-        if count == self._teeth:
+        if count == self._teeth or not self._has_room_for(count):
             self._record.particles_are_free = False
             return False
-        planning.require_memory(self._family, count, self._vectors, self._team)
+        if self._team.rank == 0:
+            _log.info("%s particles were too few; starting again with %s", f"{self._teeth:,}", f"{count:,}")
         self._use_particles(count)
         self._record.runs, self._supervisor.unsaved = [], None
         return True
+
+    def _has_room_for(self, particles: int) -> bool:
+        """Without a target to meet, a flagged result is better than a refusal."""
+        try:
+            planning.require_memory(self._family, particles, self._vectors, self._team)
+        except InputError:
+            if self._settings.target_error is not None:
+                raise
+            return False
+        return True
+
+    @property
+    def _work_left(self) -> float:
+        return planning.work_left(self._record.question, self._record.particle_steps)
 
     @functools.cached_property
     def _layout(self) -> WeightLayout:
@@ -213,6 +233,7 @@ class Job:
             record.question,
             record.series[: number + 1],
             lambda: results.analyses_of(replace(record, runs=[])) if record.earlier_runs else [],
+            self._work_left if record.particles_are_free else None,
         )
 
     def _stream(self, number: int) -> Stream:

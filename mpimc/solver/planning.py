@@ -10,7 +10,7 @@ from mpimc.interface.family import Family
 from mpimc.memory import free_memory
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS
-from mpimc.settings import Settings
+from mpimc.settings import MOST_PARTICLES, Settings
 from mpimc.statistics import health
 from mpimc.statistics.analysis import Analysis, analyse
 from mpimc.statistics.combination import combined
@@ -26,9 +26,11 @@ LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
 _FORWARD_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
 _ITERATIONS_TO_TARGET = 300
-_MOST_ON_TRIAL = 2e11  # nanoseconds: a few minutes, for a population that may fail again
+_FEWEST_ITERATIONS = 200  # with fewer, a chance correlation too often leaves an error bar too rough
+_MOST_UNASKED = 3e11  # nanoseconds: five minutes, up to which a run applies its own remedies
+_ON_HOPE = 1 / 5  # of them, for a run that lacks particles too. The rest pays for four times as many.
 _MORE_PARTICLES, _WORTH_A_RESTART = 8, 2.5  # factors; a smaller one seldom mends a collapse
-_PATIENCE = 10_000  # iterations after which a run that lacks particles stops hoping
+_PATIENCE = 10_000  # the same in iterations, where the user chose the population
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # of a plan, whose error is itself uncertain
 
 
@@ -48,28 +50,49 @@ def chosen_particles(settings: Settings, question: Question) -> int:
         variance = 1.5 * math.expm1(2 * min(question.rates[-1], 10))
         affordable = variance / settings.target_error**2 / iterations / settings.runs
         usual = max(usual, min(affordable, _USUAL_NANOSECONDS / cost / iterations))
-    return _rounded(max(usual, _LEAST_ITERATION / cost, FEWEST_CHOSEN))
+    return rounded(max(usual, _LEAST_ITERATION / cost, FEWEST_CHOSEN))
 
 
 def _step_cost(question: Question) -> float:
     return question.tuning.jump_cost + _SORT_NANOSECONDS
 
 
-def next_particles(settings: Settings, question: Question, series: Series, particles: int) -> int:
-    """More, if the finished run had too few and another try is affordable. Otherwise the same."""
-    if health.PARTICLES not in analyse([series], question).remedies:
+def iteration_cost(settings: Settings, question: Question) -> float:
+    return (settings.particles or 0) * _step_cost(question)
+
+
+def work_left(question: Question, particle_steps: int) -> float:
+    """The nanoseconds that a job which has taken so many steps may still spend on its own remedies."""
+    return _MOST_UNASKED - (particle_steps - question.tuning.particle_steps) * _step_cost(question)
+
+
+def next_particles(settings: Settings, question: Question, series: Series, left: float) -> int:
+    """More, if the finished run had too few and the work that is `left` pays for a try. Or else the same."""
+    analysis, particles = analyse([series], question), settings.particles or 0
+    findings = (*analysis.findings, *(f for one in analysis.expected.values() for f in one.findings))
+    # A new start keeps the pilot, and so its doubts.
+    if not any(f.remedy == health.PARTICLES and f.check is not health.pilot_doubt for f in findings):
         return particles
-    more = _rounded(
-        min(
-            _MORE_PARTICLES * particles,
-            MOST_CHOSEN,
-            _MOST_ON_TRIAL / _step_cost(question) / first_plan(settings, question),
-        )
-    )
+    length = first_plan(settings, question)
+    if settings.target_error is not None:  # which asks for as much work as it takes
+        left = _MOST_UNASKED
+    elif health.ITERATIONS in analysis.remedies:
+        if settings.iterations is not None:  # the user's limit stands in the way, and no population mends it
+            return particles
+        length = max(length, len(series))
+    more = rounded(min(advised_particles(settings), MOST_CHOSEN, left / _step_cost(question) / length))
     return more if more >= _WORTH_A_RESTART * particles else particles
 
 
-def _rounded(particles: float) -> int:
+def advised_particles(settings: Settings) -> int:
+    return min(rounded(_MORE_PARTICLES * (settings.particles or 0)), MOST_PARTICLES)
+
+
+def advised_iterations(done: int, usual: int) -> int:
+    return min(rounded(max(_MOST_GROWTH * done, usual)), MAX_ITERATIONS)
+
+
+def rounded(particles: float) -> int:
     return int(float(f"{particles:.1g}"))
 
 
@@ -80,6 +103,9 @@ def first_plan(settings: Settings, question: Question) -> int:
     slowest, least = question.relaxations.max(), PAPER_ITERATIONS
     if question.tuning.rates is not None:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
+        # A long jump, such as a generator's, does the work of many short ones.
+        affordable = int(_USUAL_NANOSECONDS / _step_cost(question) / FEWEST_CHOSEN)
+        least = min(least, max(affordable, _FEWEST_ITERATIONS))
     planned = min(
         max(least, math.ceil((_FORWARD_RELAXATIONS if question.parts else _RELAXATIONS) * slowest)),
         LONGEST_DEFAULT,
@@ -88,11 +114,16 @@ def first_plan(settings: Settings, question: Question) -> int:
 
 
 def next_plan(
-    settings: Settings, question: Question, series: Sequence[Series], earlier: Callable[[], list[Analysis]]
+    settings: Settings,
+    question: Question,
+    series: Sequence[Series],
+    earlier: Callable[[], list[Analysis]],
+    left: float | None,
 ) -> int:
     """The new length of the last of the runs so far. Its present length means that it is done.
 
-    `earlier` analyses the runs of earlier releases, which count towards a target.
+    `earlier` analyses the runs of earlier releases, which count towards a target. `left` is the work left
+    for remedies, if mpimc chose the population.
     The plan depends on the series alone, so it is the same on any ranks and across a resume.
     """
     done = len(series[-1])
@@ -100,13 +131,14 @@ def next_plan(
         return max(done, settings.iterations or 0)
     analysis = analyse(series, question)
     remedies = analysis.remedies
-    growth = 0.0
-    if (
-        health.ITERATIONS in remedies
-        and done < LONGEST_DEFAULT
-        and not (health.PARTICLES in remedies and done > _PATIENCE)
-    ):
-        growth = _USUAL_GROWTH
+    growth, longest, patience = 0.0, float(LONGEST_DEFAULT), float(_PATIENCE)
+    if left is not None and settings.target_error is None:
+        cost = iteration_cost(settings, question)
+        longest, patience = done + left / cost, _ON_HOPE * _MOST_UNASKED / cost
+    if health.PARTICLES in remedies:
+        longest = min(longest, patience)
+    if health.ITERATIONS in remedies and _LEAST_GROWTH * done < longest:
+        growth = min(_USUAL_GROWTH, longest / done)
     if settings.target_error is not None and health.PARTICLES not in remedies:
         # The runs to come will add their share.
         allowed = settings.target_error * math.sqrt(settings.runs / len(series))

@@ -42,6 +42,7 @@ class Record:
     particle_steps: int = 0
     iteration_seconds: float = 0.0
     cpu_seconds: float = 0.0
+    pilot_seconds: float = 0.0
     particles_are_free: bool = False
     histogram_every: int = 0
     histograms: dict[str, np.ndarray] = field(default_factory=dict)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpimc.result import Expectation, Result, Vectors
+from mpimc.solver.advice import warnings_of
 from mpimc.solver.record import Record
-from mpimc.statistics.analysis import Analysis, analyse, padded, warnings_of
+from mpimc.statistics.analysis import Analysis, analyse, padded
 from mpimc.statistics.combination import combined
 from mpimc.statistics.diagnostics import diagnostics_of
 from mpimc.statistics.projections import phases, project
@@ -35,6 +36,7 @@ def _of_the_job(record: Record) -> dict[str, Any]:
         "particle_steps": record.particle_steps,
         "iteration_seconds": record.iteration_seconds,
         "cpu_seconds": record.cpu_seconds,
+        "pilot_share": np.nan if record.earlier else record.pilot_seconds / (record.iteration_seconds or 1),
         "_profile": record.profile,
     }
 
@@ -52,10 +54,10 @@ def result_of(record: Record) -> Result:
     signs, exact_logs = (
         np.r_[getattr(record.closed_form, name), np.full(k, np.nan)][:k] for name in ("signs", "log_abs")
     )
-    warnings = warnings_of(analysis)
+    warnings = list(warnings_of(analysis, parts[-1]))
     if record.status == "complete" and analysis.precision > (settings.target_error or np.inf):
         warnings.append(f"the target error was not reached: the run ended at {analysis.precision:.2g}")
-    projections = {}
+    analysis, projections = analysis.without_nonsense(), {}
     with np.errstate(all="ignore"):
         scale, exact = np.exp(analysis.log_scale), signs * np.exp(exact_logs)
         for name, centres in record.histograms.items():

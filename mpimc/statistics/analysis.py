@@ -17,7 +17,6 @@ from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
-_MOST_NAMED = 3  # expectation values that get a warning each, for one cause
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,24 @@ class Analysis:
     def spoilt(self, *kinds: health.Spoils) -> np.ndarray:
         spoiling = [f.affected for f in self.findings if f.check.spoils in kinds]
         return np.any([np.zeros(len(self.values), bool), *spoiling], axis=0)
+
+    def without_nonsense(self) -> "Analysis":
+        """With NaN for each value that means nothing, and for all that follows from it."""
+        unknown = self.spoilt(health.Spoils.VALUE)
+        blank, gaps = np.where(unknown, np.nan, 0), np.where(unknown[0] | unknown[1:], np.nan, 0)
+        expected = {
+            name: one._replace(values=one.values + blank, errors=one.errors + blank)
+            for name, one in self.expected.items()
+        }
+        values = np.where(unknown, np.nan, self.values)
+        return replace(
+            self,
+            values=values if values.imag.any() else values.real,
+            errors=self.errors + blank,
+            gaps=self.gaps + gaps,
+            gap_errors=self.gap_errors + gaps,
+            expected=expected,
+        )
 
     @property
     def remedies(self) -> set[str]:
@@ -191,31 +208,3 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         slopes=slopes,
         question=question,
     )
-
-
-def warnings_of(analysis: Analysis) -> list[str]:
-    sentences = []
-    for finding in analysis.findings:
-        # A collapsed higher vector spoils the first one too.
-        spoilt = finding.remedy == health.PARTICLES and finding.affected[0] and len(finding.affected) > 1
-        sentences.append(_sentence("eigenvalue", finding) + ", or fewer eigenpairs" * bool(spoilt))
-    doubted: dict[tuple[str, str], dict[str, health.Finding]] = {}
-    for name, expected in analysis.expected.items():
-        for finding in expected.findings:
-            doubted.setdefault((finding.cause, finding.remedy), {})[name] = finding
-    for (cause, remedy), named in doubted.items():
-        if len(named) <= _MOST_NAMED:
-            sentences += [f"{name!r} in {_sentence('eigenpair', each)}" for name, each in named.items()]
-        else:
-            pairs = np.flatnonzero(np.any([each.affected for each in named.values()], axis=0)) + 1
-            sentences.append(
-                f"{len(named)} expectation values, such as {next(iter(named))!r}, are not reliable "
-                f"in eigenpair {' or '.join(map(str, pairs))}: {cause}; use {remedy}"
-            )
-    return sentences
-
-
-def _sentence(noun: str, finding: health.Finding) -> str:
-    numbers = [str(n + 1) for n in np.flatnonzero(finding.affected)]
-    subject = f"{noun} {numbers[0]} is" if len(numbers) == 1 else f"{noun}s {', '.join(numbers)} are"
-    return f"{subject} not reliable: {finding.cause}; use {finding.remedy}"

@@ -27,12 +27,13 @@ class _Mean(NamedTuple):
 def combined(parts: Sequence[Analysis], which: str) -> Analysis:
     """Parts are oldest first. A value is the mean over those in which it is reliable.
 
-    If it is reliable in none, it is that of the part with the most iterations, with that part's findings.
+    If it is reliable in none, it and its findings come from the longest part with the fewest unknowns.
     """
     usable = [part for part in parts if part.found is not None]
     if len(usable) < 2:
         return (usable or parts)[-1]
-    longest = int(np.argmax([part.found.measured for part in usable if part.found]))
+    merits = [(-part.spoilt(health.Spoils.VALUE).sum(), part.found.measured) for part in usable if part.found]
+    longest = merits.index(max(merits))
     trusted = np.array([part.reliable() for part in usable])
     with np.errstate(all="ignore"):
         units = np.exp([[part.log_scale - usable[longest].log_scale] for part in usable])

@@ -35,6 +35,7 @@ class Estimates:
     spreads: np.ndarray  # error that the noise does not show, the drifts included
     floor: float  # the part of it that rounding and events never seen account for
     drifts: np.ndarray  # bounds on what is left of the trial vectors' errors
+    signal_noises: np.ndarray  # the relative error of the denominator of each
     views: tuple[View, ...]  # the one that each comes from
     resolving_views: tuple[View, ...]  # and the one that its eigenvectors come from
     burn_in: int
@@ -191,6 +192,7 @@ def _at_history(
         spreads=spreads,
         floor=floor,
         drifts=drifts,
+        signal_noises=np.array([reading.signal_noise for reading in chosen]),
         views=tuple(reading.view for reading in chosen),
         resolving_views=tuple(reading.resolving_view for reading in chosen),
         burn_in=burn_in,

@@ -20,6 +20,7 @@ _MOST_DRIFT = 5.0  # errors; a larger bound would rest on the model of the decay
 _MOST_MIXED_LOG_VARIANCE = 0.004  # a mixed vector's noise has heavier tails than the first's
 _MOST_SPREADING = 0.15  # of ln Σ|w|; a settled vector's halves differ by a few hundredths
 _MOST_COMPLEX_ROOTS = 0.01
+_NO_SIGNAL = 1 / 2  # a relative error, which puts 0 within two errors
 _MERE_NOISE = 0.1  # of a value: an error that spans several levels. Below this share of λ1, it may be 0.
 _WITHIN_REACH = 1 / 2  # of an error: a run four times as long, which is worth waiting for
 # Shares of the rate of the levels that are left out. The pilot feeds wells, and so understates their rates.
@@ -117,6 +118,16 @@ def noisy_mixing(e: Sampled) -> np.ndarray:
     """Mixing by a noisy matrix is a bias, which can be undone only while that noise is small."""
     is_mixed = isinstance(e, Paper) | (e.unrenewed & (e.places > 0) & e.noisy)
     return is_mixed & ~(e.log_variance < _MOST_MIXED_LOG_VARIANCE)
+
+
+@check(Subspace, "the vector has no signal left", PARTICLES, Spoils.VALUE)
+def no_signal(e: Subspace) -> np.ndarray:
+    """An eigenvalue is a ratio. If its denominator may be 0, no finite error covers it (Fieller).
+
+    If the test functions mostly meet no particle at all, the ratio is 0 and only the shift is left.
+    """
+    meets = np.concatenate([run.series.Q[e.found.burn_in :].any(axis=(1, 2)) for run in e.found.runs])
+    return ~(e.found.signal_noises[e.columns] < _NO_SIGNAL) | (meets.mean() <= 1 / 2)
 
 
 @check(Subspace, "the population has too few ancestors to remove its bias", PARTICLES)

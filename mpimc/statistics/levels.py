@@ -26,7 +26,8 @@ class Levels(NamedTuple):
     noise: np.ndarray  # for each iteration, burn-in too: its own estimate minus the mean
     errors: np.ndarray
     widths: np.ndarray  # how far each may lie from its eigenvalue, for want of resolution
-    faint: np.ndarray  # whether its signal is lost
+    signal_noises: np.ndarray  # the relative error of y ΣP x
+    faint: np.ndarray  # whether that is too large for the eigenvalue's error to be linear in the noise
 
 
 class Reading(NamedTuple):
@@ -38,12 +39,22 @@ class Reading(NamedTuple):
     noise: np.ndarray
     error: float
     width: float
+    signal_noise: float
     faint: bool
 
     @classmethod
     def of(cls, levels: Levels, n: int, view: View, resolving_view: View) -> "Reading":
         value, noise, error = levels.values[n], levels.noise[:, n], levels.errors[n]
-        return cls(view, resolving_view, value, noise, error, levels.widths[n], levels.faint[n])
+        return cls(
+            view,
+            resolving_view,
+            value,
+            noise,
+            error,
+            levels.widths[n],
+            levels.signal_noises[n],
+            levels.faint[n],
+        )
 
     @property
     def uncertainty(self) -> float:
@@ -63,10 +74,10 @@ def levels_of(reweighted: Reweighted, view: View, question: Question, like: Penc
     values, signals = pencil.values @ groups, pencil.diagonals(P)
     widths = (abs(pencil.values[:, None] - values) * (groups > 0)).max(axis=0)
     noise = (pencil.diagonals(Q) - signals * pencil.values) @ groups
-    values, noise, errors, faint = _with_errors(
+    values, noise, errors, signal_noises, faint = _with_errors(
         values, noise, signals @ groups, reweighted.measured, view, question
     )
-    return Levels(pencil, groups, values, noise, errors, widths, faint)
+    return Levels(pencil, groups, values, noise, errors, widths, signal_noises, faint)
 
 
 def levels_along(reweighted: Reweighted, view: View, question: Question, younger: Levels) -> Levels:
@@ -78,7 +89,7 @@ def levels_along(reweighted: Reweighted, view: View, question: Question, younger
     P, Q = (pencil.diagonals(X) @ groups for X in reweighted.matrices(view))
     P, Q = (X / P[reweighted.measured].sum(axis=0) for X in (P, Q))
     values = Q[reweighted.measured].sum(axis=0)
-    values, noise, errors, faint = _with_errors(
+    values, noise, errors, signal_noises, faint = _with_errors(
         values, Q - P * values, P, reweighted.measured, view, question
     )
     moves = abs(values - younger.values)
@@ -86,7 +97,9 @@ def levels_along(reweighted: Reweighted, view: View, question: Question, younger
     couplings = np.sqrt(moves[:, None] * np.where(faint, moves[:, None], moves)) * (groups == 0)
     gaps = abs(younger.values[:, None] - younger.values)
     second_order = (couplings**2 / np.hypot(gaps, couplings + 1e-300)).max(axis=1)
-    return Levels(pencil, groups, values, noise, errors, np.hypot(younger.widths, second_order), faint)
+    return Levels(
+        pencil, groups, values, noise, errors, np.hypot(younger.widths, second_order), signal_noises, faint
+    )
 
 
 def tracks_of(
@@ -135,8 +148,8 @@ def _with_errors(
     measured: np.ndarray,
     view: View,
     question: Question,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """(values, noise, errors, faint), from each iteration's part in the noise and in a signal of 1."""
+) -> tuple[np.ndarray, ...]:
+    """(values, noise, errors, signal noises, faint), from each iteration's part in the noise and signal."""
     count, basis = int(measured.sum()), question.tuning.sector_basis
     noise, memories = count * parts, memories_of(question, view, len(values))
     # A momentum's functions are complex, so noise gives even a real eigenvalue an imaginary part.
@@ -146,4 +159,4 @@ def _with_errors(
     values, noise = np.where(real, values.real, values), np.where(real, noise.real, noise)
     scatter = error_of_sum(_blocks(signals[measured], view, question))
     faint = ~(scatter < _FAINTEST * max(np.sqrt(256 / count), 1))
-    return values, noise, noise_of_mean(noise[measured], memories).errors, faint
+    return values, noise, noise_of_mean(noise[measured], memories).errors, scatter, faint

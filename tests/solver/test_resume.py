@@ -239,7 +239,7 @@ def test_more_iterations_extend_a_run_that_met_its_target_at_its_limit(path):
 
 
 def test_eigenvectors_come_from_a_last_run_that_is_too_short_for_the_estimates(monkeypatch):
-    monkeypatch.setattr(planning, "next_plan", lambda _, __, series, ___: 200 if len(series) == 1 else 40)
+    monkeypatch.setattr(planning, "next_plan", lambda _, __, series, *___: 200 if len(series) == 1 else 40)
     operator = mpimc.model("ising2d", size=4)
     result = mpimc.solve(operator, **SETTINGS | {"particles": 20_000})
     assert [len(series) for series in result.series] == [200, 40]

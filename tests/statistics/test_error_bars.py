@@ -78,7 +78,7 @@ def test_a_sign_problem_is_named():
     operator = mpimc.model("hubbard", size=10, up=4, down=4, interaction=8)
     result = mpimc.solve(operator, particles=300, iterations=500, seed=1)
     assert not result.reliable.any()
-    assert any("more particles" in text for text in result.warnings)
+    assert any("a sign problem" in text and "more particles" in text for text in result.warnings)
 
 
 def test_a_population_that_mpimc_chose_grows_when_it_fails(monkeypatch, never_direct):

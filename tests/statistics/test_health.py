@@ -89,6 +89,7 @@ TRIGGERS = {
     "too_short": lambda: verdict(noisy(PAIR, 12)),
     "rare_events": lambda: verdict(with_an_outlier()),
     "noisy_mixing": lambda: verdict(with_noise([1, 0.8], [1e-3, 0.1])),
+    "no_signal": lambda: analyse([of_trials([1, 0.8], 30, 1)], question_about([1, 0.8], 2, 0.4)),
     "few_ancestors": lambda: verdict(with_an_echo(), 1, (0, 0.5)),
     "drifting": lambda: analyse([of_poor_trials()], question_about([1, 0.8], 2, 0.4)),
     "spreading": lambda: verdict(with_growing_norms()),

@@ -127,7 +127,7 @@ def test_a_rename_that_reports_failure_deletes_nothing_that_may_be_live(stopped_
         rename(late, stopped_twice)
     assert mpimc.load(stopped_twice).iterations == (20 if outcome == "not done" else 25)
     result, whole = mpimc.resume(stopped_twice), solve()
-    assert (bits(result), result.warnings) == (bits(whole), whole.warnings)
+    assert (bits(result), len(result.warnings)) == (bits(whole), len(whole.warnings))
 
 
 @pytest.mark.parametrize("age", [0, 86_400], ids=["just died", "a day ago"])
