@@ -103,6 +103,10 @@ class Family(ABC, Generic[OwnTuning]):
     def propagator(self, tuning: OwnTuning) -> Propagator:
         """The jump. With a tuning of defaults it samples the plain matrix."""
 
+    def removes_phases(self) -> bool:
+        """Whether it samples in a basis of phases. The particles of formats 1 and 2 are never in one."""
+        return False
+
     def structure(self) -> Structure:
         """What the verdict may take for granted. It is asked once, on rank 0, when the pilot has ended."""
         return Structure()

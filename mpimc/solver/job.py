@@ -112,7 +112,7 @@ class Job:
         for part in record.earlier[-1:]:
             old = part.for_statistics
             is_same_basis = part.fingerprint == record.fingerprint and old.sign == tuning.sign
-            if is_same_basis:
+            if is_same_basis and not self._family.removes_phases():
                 record.tuning = replace(tuning, shift=old.shift)
                 record.runs, part.runs = part.runs, []
                 for run in record.runs:

@@ -98,6 +98,11 @@ def test_a_run_goes_on_if_it_can_and_otherwise_a_further_one_follows(name, lengt
     assert [len(series) for series in mpimc.resume(moved(name)).series] == lengths
 
 
+def test_the_paper_method_starts_anew_in_a_basis_of_phases(moved, monkeypatch):
+    monkeypatch.setattr("mpimc.interface.family.Family.removes_phases", lambda _: True)
+    assert [len(series) for series in mpimc.resume(moved("format-2/paper.h5")).series] == [30, 50]
+
+
 def test_a_further_run_keeps_its_bits_across_stops(moved):
     whole, path = mpimc.resume(moved("format-1/lattice.h5", "whole")), moved("format-1/lattice.h5")
     for stop in (stop_at("pilot", 2), stop_at("run", 7)):

@@ -264,6 +264,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         assert self._walk is not None
         return self._walk.advance(settings, tuning, team)
 
+    def removes_phases(self) -> bool:
+        return self._cure.phases is not None
+
     def structure(self) -> Structure:
         if self.which == "magnitude":
             return self._sparse.structure()
