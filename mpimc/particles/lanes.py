@@ -36,12 +36,12 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(number, lanes.width))
 
 
-def new_rows(*shape: int) -> np.ndarray:
-    """Single-precision zeros with a last axis of LANES, in rows that start on cache lines."""
-    line, size = 64, int(np.prod(shape)) * LANES * 4
+def new_rows(*shape: int, dtype: type = np.float32) -> np.ndarray:
+    """Zeros with a last axis of LANES, in rows that start on cache lines."""
+    line, size = 64, int(np.prod(shape)) * LANES * np.dtype(dtype).itemsize
     buffer = np.zeros(size + line, np.uint8)
     first = -buffer.ctypes.data % line
-    return buffer[first : first + size].view(np.float32).reshape(*shape, LANES)
+    return buffer[first : first + size].view(dtype).reshape(*shape, LANES)
 
 
 def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: LanesType) -> Any:
@@ -110,9 +110,26 @@ def zeros(_: Any) -> Any:
 
 
 @intrinsic
+def filled(_: Any, number: Any) -> Any:
+    """A whole row, in the number's own precision."""
+    lanes = LanesType(number, LANES)
+    return lanes(number), lambda context, builder, _, args: _spread(context, builder, args[0], number, lanes)
+
+
+@intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        bits = ir.IntType(condition.width)
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
+
+    return types.boolean(condition), build
+
+
+@intrinsic
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """In single precision."""
-    lanes = LanesType(types.float32, condition.width)
+    """In single precision, if both are plain numbers."""
+    given = (kind for kind in (chosen, otherwise) if isinstance(kind, LanesType))
+    lanes = next(given, LanesType(types.float32, condition.width))
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(
@@ -124,11 +141,12 @@ def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left × right + addend, in single precision."""
+    """left × right + addend, in the precision of `left`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [_spread(context, builder, *pair, left) for pair in zip(args, signature.args, strict=True)]
-        kind, name = ir.FunctionType(values[0].type, [values[0].type] * 3), f"llvm.fmuladd.v{left.width}f32"
+        kind = ir.FunctionType(values[0].type, [values[0].type] * 3)
+        name = f"llvm.fmuladd.v{left.width}f{left.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return left(left, right, addend), build
@@ -163,7 +181,7 @@ def _conversion(instruction: str, dtype: Any) -> Any:
 # Integers are 32 bits wide, and below 2**31 where they are converted.
 to_integer, to_single = _conversion("fptosi", types.uint32), _conversion("sitofp", types.float32)
 single_as_bits, bits_as_single = _conversion("bitcast", types.uint32), _conversion("bitcast", types.float32)
-to_double = _conversion("fpext", types.float64)
+to_double, double_to_single = _conversion("fpext", types.float64), _conversion("fptrunc", types.float32)
 
 
 def _define(function: Callable[..., Any], instruction: str, on_integers: str = "") -> None:

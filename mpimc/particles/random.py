@@ -32,6 +32,9 @@ class Stream(NamedTuple):
     run: int
     iteration: int
 
+    def later(self, iterations: int) -> "Stream":
+        return self._replace(iteration=self.iteration + iterations)
+
     def key(self, purpose: Purpose) -> np.ndarray:
         """(Philox key, counter's high word, run bits of its low word): what kernels take."""
         return np.array([self.seed, (self.iteration << 2 | purpose) << 32, self.run << 48], U64)

@@ -39,7 +39,12 @@ class Trajectories(NamedTuple):
     walkers: np.ndarray  # where the walk ended
 
     def key(self, step: int) -> np.ndarray:
-        return self.stream._replace(iteration=step).key(Purpose.JUMP)
+        return self.stream.later(step).key(Purpose.JUMP)
+
+    def of(self, chosen: np.ndarray) -> "Trajectories":
+        """Those of the chosen walkers, which are whole subpopulations."""
+        by_step = (each[:, chosen] for each in (self.parents, self.arrivals, self.logs, self.stayed))
+        return Trajectories(self.stream, self.size, *by_step, self.walkers[chosen])  # type: ignore[call-arg]
 
     def growths(self, confined: bool = True) -> np.ndarray:
         """[step, subpopulation]: ln of the mean weight factor, which estimates that of its well's λ1."""
@@ -73,7 +78,7 @@ def walk(
     parents, arrivals = np.empty((2, length, *states.shape), states.dtype)
     logs, stayed = np.empty((length, len(states))), np.ones((length, len(states)), bool)
     for n in range(length if len(states) else 0):
-        now, parents[n] = stream._replace(iteration=n), states
+        now, parents[n] = stream.later(n), states
         arrivals[n], logs[n] = step(states, now, own.start)
         if confinement is not None:
             stayed[n] = confinement(arrivals[n], owners)

@@ -48,8 +48,9 @@ class Problem:
             for where, matrix in terms
         ]
         self.chain = Chain(
-            SiteGraph(self.space, pieces, neutral=0),
-            DenseWalk(self.matrix, self.guide, self.space),
+            graph=SiteGraph(self.space, pieces, neutral=0),
+            heights=lambda states: self.matrix.diagonal()[numbers_of(self.space, states)],
+            propagator=DenseWalk(self.matrix, self.guide, self.space),
             reversible=np.allclose(self.matrix, self.matrix.T),
             jump_cost=100,
             sector=sector_of(symmetries, SITES, 2),

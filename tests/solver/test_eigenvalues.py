@@ -84,7 +84,7 @@ def test_states_of_two_words():
 
 @pytest.mark.parametrize("method", ["subspace", "paper"])
 def test_nothing_overflows_at_1024_sites(method, monkeypatch):
-    monkeypatch.setattr("mpimc.families.factors.pilot._MOST_ROUNDS", 4)  # a good fit takes a minute
+    monkeypatch.setattr("mpimc.pilot.stages._MOST_ROUNDS", 4)  # a good fit takes a minute
     result = solved(mpimc.model("ising2d", size=1024), method=method, particles=300, iterations=20)
     first = json.loads(json.dumps(result.to_json(), allow_nan=False))["eigenvalues"][0]
     assert first["value"] is None and not first["reliable"]

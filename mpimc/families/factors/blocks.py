@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from mpimc.families.factors.rows import Features, kinds_of
+from mpimc.families.factors.features import Features, kinds_of
 from mpimc.states.space import SiteSpace
 
 # At a critical point couplings fall as distance^-(d + 1), and the sites within a distance grow as distance^d.

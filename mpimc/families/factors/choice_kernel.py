@@ -1,15 +1,10 @@
-"""One site's random choice among its states, for a part of 64 particles.
-
-A variate is one of the 2**23 single-precision numbers in [1, 2), and is compared with others. So a
-weight is divided by exactly the chance that was used, however rough the arithmetic that led to it.
-"""
+"""One site's random choice among its states, for a part of 64 particles."""
 
 import numpy as np
 
 from mpimc.compiled import inlined
-from mpimc.particles.bits import U64, leading_zeros
+from mpimc.particles.bits import leading_zeros
 from mpimc.particles.lanes import (
-    LANES,
     PARTS,
     Lanes,
     bits_as_single,
@@ -19,35 +14,10 @@ from mpimc.particles.lanes import (
     store_part,
     where,
 )
-from mpimc.particles.random import random_words
 
-VARIATE_BITS = 23
 FORBIDDEN = 1e30  # a logit of this size is a hard constraint
 _MOST_LOG_ODDS = 14.5  # leaves an allowed state at least four variates
 _DECISIVE = 40.0  # further bits of odds, which leave a forbidden state none
-
-
-@inlined
-def seed_variates(key: np.ndarray, first: int, number: int, words: np.ndarray) -> None:
-    """Four words of Philox's for each particle from global index `first`."""
-    for lane in range(LANES):
-        low, high = random_words(key, first + lane, number)
-        words[0, lane], words[1, lane] = low, low >> U64(32)
-        words[2, lane], words[3, lane] = high, high >> U64(32)
-
-
-@inlined
-def next_variate(words: np.ndarray, part: int) -> Lanes:
-    """A step of Blackman and Vigna's xoshiro128+, which stretches those words over a jump."""
-    a, b = load_part(words, part), load_part(words, PARTS + part)
-    c, d = load_part(words, 2 * PARTS + part), load_part(words, 3 * PARTS + part)
-    variate = bits_as_single(a + d >> 32 - VARIATE_BITS | 0x3F800000)
-    c, d = c ^ a, d ^ b
-    store_part(words, part, a ^ d)
-    store_part(words, PARTS + part, b ^ c)
-    store_part(words, 2 * PARTS + part, c ^ b << 9)
-    store_part(words, 3 * PARTS + part, d << 11 | d >> 21)
-    return variate
 
 
 @inlined
@@ -63,17 +33,17 @@ def _inverse_odds(logit: Lanes, limit: float) -> Lanes:
 
 @inlined
 def choose_of_two(variate: Lanes, logits: np.ndarray, place: int) -> tuple[Lanes, Lanes]:
-    """The state, and its chance. The logits at `place` become surprises: the state less its mean."""
+    """The state, and its chance. The logits at `place` become scores: the state less its mean."""
     mark = 1.0 / (_inverse_odds(load_part(logits, place), _MOST_LOG_ODDS) + 1.0) + 1.0
     state = where(variate < mark, 1.0, 0.0)
-    surprise = state - (mark - 1.0)
-    store_part(logits, place, surprise)
-    return state, 1.0 - bits_as_single(single_as_bits(surprise) & 0x7FFFFFFF)
+    score = state - (mark - 1.0)
+    store_part(logits, place, score)
+    return state, 1.0 - bits_as_single(single_as_bits(score) & 0x7FFFFFFF)
 
 
 @inlined
 def choose_of_many(variate: Lanes, logits: np.ndarray, place: int, states: int) -> tuple[Lanes, Lanes]:
-    """The same with a row of logits, and of surprises, for each state."""
+    """The same with a row of logits, and of scores, for each state."""
     largest, limit = (
         load_part(logits, place),
         _MOST_LOG_ODDS - 0.7 * (64 - leading_zeros(states - 1)),

@@ -7,13 +7,11 @@ import numpy as np
 
 from mpimc.compiled import inlined, kernel
 from mpimc.families.factors.choice_kernel import (
-    VARIATE_BITS,
     choose_of_many,
     choose_of_two,
-    next_variate,
-    seed_variates,
 )
-from mpimc.families.factors.rows import Features, Sums, Tables, add_entries, pack, set_site, sum_of, unpack
+from mpimc.families.factors.features import Features, set_site, unpack
+from mpimc.functions.rows import Sums, Tables, add_entries, pack, sum_of
 from mpimc.particles.lanes import (
     LANES,
     PARTS,
@@ -25,6 +23,7 @@ from mpimc.particles.lanes import (
     to_double,
     zeros,
 )
+from mpimc.particles.variates import VARIATE_BITS, next_variate, seed_variates
 
 SEGMENTS = 4  # parts of a layer, over each of which a control variate's strength is constant
 # A product of chances that begins at the top of a float's range cannot underflow within so many sites.
@@ -53,7 +52,7 @@ class Workspace(NamedTuple):
     """With an entry for each group of 64 particles it keeps their last layer. A single one is reused."""
 
     rows: np.ndarray
-    surprises: np.ndarray  # for each logit, whether its state was drawn less the chance of that
+    scores: np.ndarray  # for each logit, whether its state was drawn less the chance of that
     scratch: tuple[np.ndarray, np.ndarray, np.ndarray]  # a row of singles, four of words, and one of doubles
 
 
@@ -63,7 +62,7 @@ class Paths(NamedTuple):
     arrivals: np.ndarray  # as 32-bit words
     logs: np.ndarray  # ln|elements / chance of the path|
     negatives: np.ndarray  # how many of their factors were negative
-    pushes: np.ndarray  # [layer and segment, direction, particle]: Σ direction × surprise
+    increments: np.ndarray  # [layer and segment, direction, particle]: Σ direction × score
 
 
 @inlined
@@ -89,13 +88,13 @@ def draw_layers(
     paths: Paths,
 ) -> None:
     """Draws `steps` layers after each parent. Summed by arrival, ±exp(log) estimates the column."""
-    sites, groups, logits = len(features.ends) - 1, len(paths.logs) // LANES, workspace.surprises.shape[1]
+    sites, groups, logits = len(features.ends) - 1, len(paths.logs) // LANES, workspace.scores.shape[1]
     kinds, (spare, words, chances) = logits // sites, workspace.scratch
     store(chances, 0, _TOP)
     for group in range(groups):
-        rows, surprises = (
+        rows, scores = (
             workspace.rows[group % len(workspace.rows)],
-            workspace.surprises[group % len(workspace.rows)],
+            workspace.scores[group % len(workspace.rows)],
         )
         unpack(features, parents, group * LANES, rows, words)
         seed_variates(key, first + group * LANES, first_layer, words)
@@ -107,16 +106,16 @@ def draw_layers(
                 n = layer * sites + site
                 store(spare, 0, sum_of(draw.tables.indices, n, rows, swapped))
                 for a in range(kinds):
-                    store(surprises, site * kinds + a, sum_of(draw.fields, n * kinds + a, rows, swapped))
+                    store(scores, site * kinds + a, sum_of(draw.fields, n * kinds + a, rows, swapped))
                     add_entries(
-                        draw.tables.values, draw.tables.firsts[n] + a, spare, surprises, site * kinds + a
+                        draw.tables.values, draw.tables.firsts[n] + a, spare, scores, site * kinds + a
                     )
                 for part in range(PARTS):
                     variate, place = next_variate(words, part), site * kinds * PARTS + part
                     if kinds == 1:
-                        state, chance = choose_of_two(variate, surprises, place)
+                        state, chance = choose_of_two(variate, scores, place)
                     else:
-                        state, chance = choose_of_many(variate, surprises, place, kinds)
+                        state, chance = choose_of_many(variate, scores, place, kinds)
                     store_part(spare, part, state)
                     store_part(chances, part, load_part(chances, part) * to_double(chance))
                 set_site(features, site, load(spare, 0), rows, 1 - swapped)
@@ -129,14 +128,14 @@ def draw_layers(
                     add_entries(elements.negatives, elements.logs.firsts[n], spare, paths.negatives, group)
             for d in range(len(directions)):
                 for segment in range(SEGMENTS):
-                    push = zeros()
+                    increment = zeros()
                     begin, end = sites * segment // SEGMENTS, sites * (segment + 1) // SEGMENTS
-                    for n in range(begin * kinds, end * kinds):  # a site's surprises are not independent
-                        push = multiply_add(load(surprises, n), directions[d, layer, n], push)
+                    for n in range(begin * kinds, end * kinds):  # a site's scores are not independent
+                        increment = multiply_add(load(scores, n), directions[d, layer, n], increment)
                     store(
-                        paths.pushes,
+                        paths.increments,
                         ((step * SEGMENTS + segment) * len(directions) + d) * groups + group,
-                        push,
+                        increment,
                     )
         _divide(paths.logs, group, chances)
-        pack(features, rows, steps & 1, words, paths.arrivals, group * LANES)
+        pack(rows, range(steps & 1, 2 * sites, 2), features.site_bits, words, paths.arrivals, group * LANES)

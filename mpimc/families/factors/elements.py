@@ -6,9 +6,9 @@ import numpy as np
 
 from mpimc.families.factors.draw_kernel import Elements
 from mpimc.families.factors.factor import Factor, Layer, signed_product
-from mpimc.families.factors.rows import Tables, indices_of
+from mpimc.functions.rows import Tables, indices_of
 
-_MERGED_ENTRIES = 512  # Larger tables would save look-ups, but leave the cache.
+MERGED_ENTRIES = 512  # Larger tables would save look-ups, but leave the cache.
 
 
 def looking_ahead(layers: Sequence[Layer]) -> list[Layer]:
@@ -36,7 +36,7 @@ def elements_of(layers: Sequence[Layer], sites: int, site_states: int) -> Elemen
     axes, firsts, ends, length = [], [], [0], 0
     distinct: dict[bytes, tuple[int, np.ndarray]] = {}
     for layer in layers:
-        for variables, factors in merged(layer, site_states, _MERGED_ENTRIES):
+        for variables, factors in merged(layer, site_states, MERGED_ENTRIES):
             table = np.reshape(signed_product(variables, factors, site_states), (2, -1))
             if table.tobytes() not in distinct:
                 distinct[table.tobytes()] = length, table
@@ -47,7 +47,7 @@ def elements_of(layers: Sequence[Layer], sites: int, site_states: int) -> Elemen
     logs, signs = np.hstack([table for _, table in distinct.values()])
     return Elements(
         np.array(ends, np.uint32),
-        Tables(indices_of(axes, sites, site_states), np.array(firsts, np.int64), logs.copy()),
+        Tables(indices_of(axes, 2 * sites, site_states), np.array(firsts, np.int64), logs.copy()),
         (signs < 0).astype(np.float32) if signs.min() < 0 else np.empty(0, np.float32),
     )
 

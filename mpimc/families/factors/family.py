@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from mpimc.errors import InputError
 from mpimc.families.factors import checks
 from mpimc.families.factors.conservation import telling
 from mpimc.families.factors.operator import LayeredOperator
-from mpimc.families.factors.pilot import Pilot
-from mpimc.families.factors.propagator import FactorPropagator
+from mpimc.families.factors.pilot import FactorPilot
 from mpimc.families.factors.sampler import site_total
 from mpimc.families.factors.sectors import SMALL_SPACE, require_symmetries, sector_space
 from mpimc.families.factors.stack import Stack
@@ -25,7 +23,6 @@ from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
-from mpimc.pilot.search import Chain, search_modes
 from mpimc.settings import Settings
 from mpimc.sites.orbits import Orbits
 
@@ -64,18 +61,25 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             *measured,
         ]
 
+    @functools.cached_property
+    def _pilot(self) -> FactorPilot:
+        laws, starts = self.stack.laws, self.starts
+        parities = laws.parities if starts is None else telling(laws.parities, starts)
+        return FactorPilot(
+            self.stack,
+            starts,
+            inside=None if starts is None else self._is_inside,
+            sector=self.operator._sector if self.has_symmetries else None,
+            parities=parities if len(parities) else None,
+        )
+
     def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
-        pilot = Pilot(self.stack, self.starts, settings, team)
         if tuning is None:
             team.each(self._require_start)
             team.each(self._require_sector)
-            first = FactorTuning(ready=True) if settings.method == "paper" else pilot.outset()
-            return replace(first, sign=self.stack.rotation.overall if self.stack.rotation else 1.0)
-        if tuning.pace:
-            return pilot.refit(tuning)
-        if not tuning.searched or tuning.test_form is None:
-            return search_modes(self._chain(tuning), settings, tuning, team)
-        return pilot.conclude(tuning, tuning.test_form.on(self.space))
+        if settings.method == "paper":
+            return FactorTuning(ready=True, sign=self._pilot.sign)
+        return self._pilot.advance(settings, tuning, team)
 
     def _require_start(self) -> None:
         if self.starts is None and len(self.stack.laws.counts):
@@ -87,24 +91,6 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
     def _require_sector(self) -> None:
         if self.has_symmetries and self.space.dimension <= SMALL_SPACE:
             self.vector_space(Budget(1, 8, False))  # which refuses an empty sector
-
-    def _chain(self, tuning: FactorTuning) -> Chain:
-        """The walk with |A|, one step at a time."""
-        stack = self.stack
-        sampler, guide = tuning.sampler(stack).without_signs(), tuning.fitted_guide(stack)
-        parities = stack.laws.parities if self.starts is None else telling(stack.laws.parities, self.starts)
-        return Chain(
-            self.stack.graph,
-            FactorPropagator(self.stack, sampler, guide),
-            reversible=self.symmetric,
-            jump_cost=sampler.cost + 2 * guide.cost,
-            inside=None if self.starts is None else self._is_inside,
-            sector=self.operator._sector if self.operator._sector.order > 1 else None,
-            signs=stack.rotation.signs if stack.rotation else None,
-            starts=None if self.starts is None else self.space.pack(self.starts),
-            mobile=stack.is_mobile,
-            parities=parities if len(parities) else None,
-        )
 
     def _is_inside(self, rows: np.ndarray) -> np.ndarray:
         if self.starts is None:
@@ -119,9 +105,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         return Structure(not is_positive, known_places=int(is_positive and not self.has_symmetries))
 
     def propagator(self, tuning: FactorTuning) -> Propagator:
-        sampler, guide = tuning.sampler(self.stack), tuning.fitted_guide(self.stack)
-        tests = None if tuning.test_form is None else tuning.test_form.on(self.space)
-        return FactorPropagator(self.stack, sampler, guide, tuning.power, tests, tuning.controls)
+        return self._pilot.propagator(tuning)
 
     def tests(self, tuning: FactorTuning, propagator: Propagator) -> Tests:
         return (

@@ -1,7 +1,10 @@
-"""The pilot's own stages: an outset, rounds of fits, and after the search for modes the jump's length."""
+"""What a product of factors adds to the pilot: the fit of its draw, and the length of its jump."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,90 +13,125 @@ from mpimc import csgraph
 from mpimc.errors import InputError
 from mpimc.families.factors.blocks import BlockMeans, Blocks
 from mpimc.families.factors.controls import fit_controls
-from mpimc.families.factors.draw_fit import last_step, refit_fields, refit_tables
+from mpimc.families.factors.draw_fit import refit_fields, refit_tables
 from mpimc.families.factors.draw_kernel import Draw
-from mpimc.families.factors.guide_fit import refit_guide
-from mpimc.families.factors.phases import unvisited
-from mpimc.families.factors.sampler import no_guide
+from mpimc.families.factors.factor import log_sizes
+from mpimc.families.factors.features import kinds_of
+from mpimc.families.factors.fields import initial_fields
+from mpimc.families.factors.propagator import FactorPropagator
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.starts import varied_rows
-from mpimc.families.factors.terms import outline_terms
-from mpimc.families.factors.trail import Trail, walk
 from mpimc.families.factors.tuning import FactorTuning
 from mpimc.interface.propagator import Tests
 from mpimc.parallel.team import Team
 from mpimc.particles.lanes import LANES
-from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.settings import Settings
+from mpimc.particles.random import Stream
+from mpimc.pilot.guide.ansatz import Ansaetze, Richness
+from mpimc.pilot.guide.gains import Groups
+from mpimc.pilot.guide.newton import Steps
+from mpimc.pilot.landscape import Landscape
+from mpimc.pilot.search import Chain
+from mpimc.pilot.stages import Pilot, Round, counted
+from mpimc.pilot.subpopulations import Confinement, Trajectories, walk
+from mpimc.sites.couplings import couplings_of
 
-_TROOPS = 32
+_SUBPOPULATIONS = 32
 _SHORTEST_WALK, _LONGEST_WALK = 8, 12
 _STEPS_PER_TERM = 12  # in a round, where the longest walk allows
 _FIELD_ROUNDS = 3  # before the tables take turns with the fields, which are fewer and matter more at first
-_PROGRESS = 0.95  # If two rounds leave more of the variance than this, the fits are down to their own noise.
-_LEAST_PACE = 0.25
-_MOST_ROUNDS = 40
-# A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
-_STEP_COST, _FAIR_VARIANCE, _FAIR_ROUNDS = 8, 0.02, 11
-_USUAL_ITERATIONS = 1000  # not the run's own, so that an extended run has the bits of a longer one
-_NEGLIGIBLE_VARIANCE = 1e-5
+_HORIZON = 30.0  # steps
+_LOCAL_RATE = 10.0  # of a level that decays into the noise within one step
+_WINDOW_ENTRIES = 64
+_FORBIDDEN = 3.0  # how far below its largest logarithm a factor's zeros count, as a coupling
 
 _MOST_POWER = 15
 _JUMP_OVERHEAD = 1.0  # Profiles show the guide, the tests and the comb to cost about one step.
 _JUMP_DECAY = 0.8  # of the first mode that is left out, as a logarithm
 
 
-class Pilot:
-    """Each method is a collective stage."""
+class FactorPilot(Pilot[FactorTuning]):
+    """`known` is what the Landscape takes beyond the stack's own."""
 
-    def __init__(self, stack: Stack, starts: np.ndarray | None, settings: Settings, team: Team) -> None:
-        assert settings.seed is not None
-        self._starts = starts
-        self._run_steps = (settings.particles or math.inf) * _USUAL_ITERATIONS
-        self._stack, self._space, self._team, self._seed = stack, stack.space, team, settings.seed
+    first_judged = _FIELD_ROUNDS + 4
 
-    def outset(self) -> FactorTuning:
+    def __init__(self, stack: Stack, starts: np.ndarray | None, **known: Any) -> None:
+        self._stack, self._space, self._starts = stack, stack.space, starts
+        self.landscape = Landscape(
+            graph=stack.graph,
+            reversible=stack.is_symmetric,
+            heights=self._heights,
+            signs=stack.rotation.signs if stack.rotation else None,
+            starts=None if starts is None else stack.space.pack(starts),
+            mobile=stack.is_mobile,
+            **known,
+        )
+
+    def _heights(self, states: np.ndarray) -> np.ndarray:
+        """ln of the weight with which each row follows itself."""
+        digits, factors = (
+            self._space.for_user(states),
+            (each for layer in self._stack.layers for each in layer),
+        )
+        return np.sum(
+            [log_sizes(table[tuple(digits[:, [*new, *old]].T)]) for new, old, table in factors if new or old],
+            axis=0,
+        )
+
+    @functools.cached_property
+    def ansaetze(self) -> Ansaetze:  # type: ignore[override]
+        stack, states = self._stack, self._space.site_states
+        potential = [
+            (
+                new + old,
+                np.log(np.where(table == 0, abs(table[table != 0]).min() * np.exp(-_FORBIDDEN), abs(table))),
+            )
+            for layer in stack.layers
+            for new, old, table in layer
+            if table.any()
+        ]
+        channels = kinds_of(states)
+        couplings = couplings_of(self._space, channels, potential, [], stack.laws.counts)
+        symmetries = [each for each in stack.graph.symmetries if self._keeps_starts(each.apply)]
+        return Ansaetze(self._space, channels, couplings, symmetries, powers=True)
+
+    def _keeps_starts(self, image: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Whether the fits may be held to a symmetry. It must keep the starts' counts, and a user's guide."""
+        starts, laws = self._starts, self._stack.laws
+        return self._space.functions["guide"] is None and (
+            starts is None or bool(laws.agree(image(starts), starts).all())
+        )
+
+    def outset(self, stream: Stream, team: Team) -> tuple[FactorTuning, Richness]:
         """Walks with the plain factors, to find living rows and the pattern in which the sites order."""
-        stack, starts, stream = self._stack, self._starts, Stream(self._seed, MAX_RUNS, 0)
-        rows = stack.ordered_rows if starts is None else self._space.pack(starts)
-        troops = max(_TROOPS, len(rows) * 5 // 4) if starts is None else max(_TROOPS, len(rows))
-        origins = np.arange(troops) % len(rows)
+        stack, starts = self._stack, self._starts
+        rows = self._space.pack(stack.graph.ordered_layers() if starts is None else starts)
+        count = max(_SUBPOPULATIONS, len(rows) * 5 // 4 if starts is None else len(rows))
+        origins = np.arange(count) % len(rows)
         walkers = np.repeat(rows[origins], LANES, axis=0)
         if starts is None:
-            varied = varied_rows(self._space, troops // 5 * LANES, stream)
+            varied = varied_rows(self._space, count // 5 * LANES, stream)
             walkers[-len(varied) :] = varied
-        trail = walk(
-            stack.plain_sampler,
-            no_guide(self._space),
-            stack.ordered_rows,
-            walkers,
-            _SHORTEST_WALK,
-            stream,
-            self._team,
-        )
-        if starts is not None and len(lost := np.setdiff1d(origins, origins[trail.living_troops])):
+        trajectories = walk(self.propagator(FactorTuning()).step, walkers, _SHORTEST_WALK, stream, team)
+        if starts is not None and len(lost := np.setdiff1d(origins, origins[trajectories.living])):
             name = "the start" if len(starts) == 1 else f"start[{lost[0]}]"
             raise InputError(f"no layer can follow {name}, or too few of those tried for any to be found")
 
-        means = BlockMeans(self._space, Blocks(stack.closeness), self._patterns(_living_walkers(trail)))
-        tables = stack.plain_sampler.draw.tables
-        fields, guide_terms, likeness = outline_terms(means, stack.influences, tables, self._permutations())
+        walkers, tables = _living_walkers(trajectories), stack.plain_sampler.draw.tables
+        means = BlockMeans(self._space, Blocks(stack.closeness), self._patterns(walkers))
+        permutations = [each for each in stack.graph.state_symmetries if self._keeps_starts(each.take)]
+        fields, ties = initial_fields(means, stack.influences, tables, permutations)
         tuning = FactorTuning(
             features=means.features,
             draw=Draw(tables, fields),
-            guide_terms=guide_terms,
-            likeness=likeness,
-            variances=np.empty(0),
+            draw_ties=ties,
+            start_states=walkers,
+            sign=self.sign,
         )
-        return _after(tuning, trail)
+        return counted(tuning, trajectories), self.ansaetze.richest(_WINDOW_ENTRIES)
 
-    def _permutations(self) -> list[np.ndarray]:
-        """Of the site states: the symmetries that keep the starts' counts. A user's guide may have none."""
-        if self._space.functions["guide"] is not None:
-            return []
-        starts, laws = self._starts, self._stack.laws
-        found = self._stack.graph.state_symmetries
-        return [each for each in found if starts is None or laws.agree(each[starts], starts).all()]
+    @property
+    def sign(self) -> float:
+        return self._stack.rotation.overall if self._stack.rotation else 1.0
 
     def _patterns(self, walkers: np.ndarray) -> np.ndarray:
         """Signs under which blocks' sums vary slowly: uniform, as neighbours agree, and as is conserved."""
@@ -106,107 +144,89 @@ class Pilot:
         patterns += [np.where(law[:, 1] < 0, -1, 1) for law in self._stack.laws.counts[:1]]
         return np.unique([pattern * pattern[0] for pattern in patterns], axis=0)[::-1]
 
-    def _walk(self, tuning: FactorTuning) -> Trail:
-        assert tuning.start_states is not None and tuning.draw is not None
-        stack, walkers = self._stack, tuning.start_states
+    def propagator(self, tuning: FactorTuning) -> FactorPropagator:
+        sampler = tuning.sampler(self._stack)
+        tests = None if tuning.test_form is None else tuning.test_form.on(self._space)
+        return FactorPropagator(
+            self._stack, sampler, self.guide(tuning), tuning.power, tests, tuning.controls
+        )
+
+    def walk(
+        self,
+        tuning: FactorTuning,
+        walkers: np.ndarray,
+        confinement: Confinement | None,
+        stream: Stream,
+        team: Team,
+    ) -> tuple[FactorTuning, Trajectories]:
+        assert tuning.draw is not None
         wanted = math.ceil(_STEPS_PER_TERM * len(tuning.draw.fields.rows) / len(walkers))
         length = min(max(wanted, _SHORTEST_WALK), _LONGEST_WALK)
-        sampler, guide = tuning.sampler(stack), tuning.fitted_guide(stack)
-        stream = Stream(self._seed, MAX_RUNS + tuning.stage, 0)
-        return walk(sampler, guide, stack.ordered_rows, walkers, length, stream, self._team)
+        return tuning, walk(self.propagator(tuning).step, walkers, length, stream, team, LANES, confinement)
 
-    def _lost_rows(self, walkers: np.ndarray) -> np.ndarray:
-        """The ordered rows that best follow themselves, if no walker is near them.
-
-        A draw that is not yet fitted can lose even the stable phase, if no single site gains by joining it.
-        """
-        rows = self._stack.ordered_rows
-        if self._starts is not None or not len(rows):
-            return walkers[:0]
-        digits = self._space.for_user(rows)
-        logs = np.sum(
-            [
-                np.log(abs(table[tuple(digits[:, [*new, *old]].T)]) + 1e-300)
-                for layer in self._stack.layers
-                for new, old, table in layer
-                if new or old
-            ],
-            axis=0,
-        )
-        return rows[np.isclose(logs, logs.max()) & unvisited(rows, walkers)][: _TROOPS // 4]
-
-    def refit(self, tuning: FactorTuning) -> FactorTuning:
-        """One round: the guide for the draw as it is, and then the draw for that guide."""
-        assert tuning.variances is not None and tuning.likeness is not None
-        likeness, pace, team = tuning.likeness, tuning.pace, self._team
-        walkers = tuning.start_states
-        assert walkers is not None
-        lost = self._lost_rows(walkers) if len(tuning.variances) < _FAIR_ROUNDS else walkers[:0]
-        walkers = np.r_[np.repeat(lost, LANES, axis=0), walkers[len(lost) * LANES :]]
-        sampler, trail = tuning.sampler(self._stack), self._walk(replace(tuning, start_states=walkers))
-        variances = np.append(tuning.variances, trail.variance)
-        tuning = _after(tuning, trail)
-        rows, _ = next(last_step(sampler, trail))
-        sizes = (rows[::2] ** 2).mean(axis=1)
-        guide, trail = refit_guide(tuning.fitted_guide(self._stack), trail, sizes, likeness.guide, pace, team)
-        if len(variances) > _FIELD_ROUNDS and len(variances) % 2 == 0:
-            draw = refit_tables(sampler, trail, likeness.tables, pace, team)
+    def refit(
+        self,
+        tuning: FactorTuning,
+        trajectories: Trajectories,
+        used: np.ndarray,
+        labels: np.ndarray,
+        team: Team,
+    ) -> Round[FactorTuning]:
+        """The guide for the draw as it is, and then the draw for that guide."""
+        fit, ties, sampler = tuning.fit, tuning.draw_ties, tuning.sampler(self._stack)
+        assert fit is not None and ties is not None
+        steps = Steps.along(trajectories.of(used), Groups(labels), _HORIZON, self.landscape.reversible)
+        guide, changes, whole = self.refit_guide(tuning, steps, team)
+        logs, variance = np.zeros(trajectories.logs.shape), steps.groups.variance(trajectories.logs[:, used])
+        logs[:, used] = steps.groups.deviations(trajectories.logs[:, used] + changes)
+        trajectories, rounds = trajectories._replace(logs=logs), len(fit.variances) + 1
+        if rounds > _FIELD_ROUNDS and rounds % 2 == 0:
+            draw = refit_tables(sampler, trajectories, ties.tables, fit.pace, team)
         else:
-            draw = refit_fields(sampler, trail, likeness.fields, pace, team)
-        # A few walkers hold a phase that was lost, so the variance does not show how well it is fitted.
-        lost_a_phase = tuning.lost_a_phase or bool(len(lost))
-        is_fair = (variances[-1] < _FAIR_VARIANCE and not lost_a_phase) or len(variances) >= _FAIR_ROUNDS
-        is_spent = is_fair and not len(lost) and _STEP_COST * tuning.particle_steps > self._run_steps
-        pace = 0.0 if is_spent else _next_pace(pace, variances)
-        return replace(
-            tuning,
-            draw=draw,
-            guide_terms=guide.terms,
-            guide_strength=guide.strength,
-            variances=variances,
-            lost_a_phase=lost_a_phase,
-            likeness=likeness if pace else None,
-            pace=pace,
-        )
+            draw = refit_fields(sampler, trajectories, ties.fields, fit.pace, team)
+        return Round(replace(tuning, draw=draw, guide_form=guide.form), variance, whole, _LOCAL_RATE)
 
-    def conclude(self, tuning: FactorTuning, tests: Tests) -> FactorTuning:
+    def fitted(self, tuning: FactorTuning, stream: Stream, team: Team) -> FactorTuning:
+        return replace(tuning, draw_ties=None)
+
+    def chain(self, tuning: FactorTuning) -> Chain:
+        """The walk with |A|, one step at a time."""
+        sampler, guide = tuning.sampler(self._stack).without_signs(), self.guide(tuning)
+        propagator = FactorPropagator(self._stack, sampler, guide)
+        return Chain.on(self.landscape, propagator=propagator, jump_cost=sampler.cost + 2 * guide.cost)
+
+    def concluded(self, tuning: FactorTuning, stream: Stream, team: Team) -> FactorTuning:
         """Chooses how many steps make a jump, and fits the control variates for that."""
-        assert tuning.rates is not None
-        trail, rates = self._walk(tuning), tuning.rates
-        sampler, guide = tuning.sampler(self._stack), tuning.fitted_guide(self._stack)
+        assert tuning.rates is not None and tuning.test_form is not None and tuning.start_states is not None
+        _, trajectories = self.walk(tuning, tuning.start_states, None, stream, team)
+        sampler, guide, tests = (
+            tuning.sampler(self._stack),
+            self.guide(tuning),
+            tuning.test_form.on(self._space),
+        )
         # Where signs remain they must cancel after every step. The modes that were found are then those of
-        # |A|, so only vectors that are never seeded afresh can be trusted to find the leading ones of A.
+        # |A|, so only vectors that are never renewed can be trusted to find the leading ones of A.
         is_positive = self._stack.rotation is not None
-        power = _power(rates, trail, tests) if is_positive else 1
+        power = _power(tuning.rates, trajectories, tests) if is_positive else 1
         return replace(
-            _after(tuning, trail).with_jump_scaled(power),
+            counted(tuning, trajectories).with_jump_scaled(power),
             power=power,
             renews_trials=is_positive,
             jump_cost=power * sampler.cost + 2 * guide.cost,
-            controls=fit_controls(sampler, guide, tests, trail, power, self._team)
-            if len(rates) > 2
+            controls=fit_controls(sampler, guide, tests, trajectories, power, team)
+            if len(tuning.rates) > 2
             else None,
             ready=True,
         )
 
 
-def _after(tuning: FactorTuning, trail: Trail) -> FactorTuning:
-    return replace(
-        tuning,
-        stage=tuning.stage + 1,
-        iterations=tuning.iterations + len(trail.logs),
-        particle_steps=tuning.particle_steps + trail.logs.size,
-        start_states=_living_walkers(trail),
-    )
-
-
-def _living_walkers(trail: Trail) -> np.ndarray:
-    """Troops that never took a step give way to copies of others."""
-    living = trail.living_troops
+def _living_walkers(trajectories: Trajectories) -> np.ndarray:
+    """Subpopulations that never took a step give way to copies of others."""
+    living = trajectories.living
     if not living.any():
         raise InputError("the weights forbid every layer that was tried; give a start that layers can follow")
-    troops = np.where(living, np.arange(len(living)), np.resize(np.flatnonzero(living), len(living)))
-    return trail.walkers.reshape(len(living), LANES, -1)[troops].reshape(trail.walkers.shape)
+    sources = np.where(living, np.arange(len(living)), np.resize(np.flatnonzero(living), len(living)))
+    return trajectories.walkers.reshape(len(living), LANES, -1)[sources].reshape(trajectories.walkers.shape)
 
 
 def _strongest_signs(first: np.ndarray, second: np.ndarray, agreement: np.ndarray, sites: int) -> np.ndarray:
@@ -222,25 +242,18 @@ def _strongest_signs(first: np.ndarray, second: np.ndarray, agreement: np.ndarra
     return signs
 
 
-def _next_pace(pace: float, variances: np.ndarray) -> float:
-    """Smaller steps average out the noise of the fits, once that is what holds them back."""
-    rounds = len(variances)
-    if rounds > _FIELD_ROUNDS + 2 and rounds % 2 and variances[-1] > _PROGRESS * variances[-3]:
-        pace /= 2
-    return (
-        pace
-        if pace >= _LEAST_PACE and rounds < _MOST_ROUNDS and variances[-1] > _NEGLIGIBLE_VARIANCE
-        else 0.0
-    )
-
-
-def _power(rates: np.ndarray, trail: Trail, tests: Tests) -> int:
+def _power(rates: np.ndarray, trajectories: Trajectories, tests: Tests) -> int:
     """The cheapest odd number of steps that loses neither the modes nor their phases."""
-    before, after = (tests(states.reshape(trail.logs.size, -1)) for states in (trail.parents, trail.arrivals))
+    before, after = (
+        tests(states.reshape(trajectories.logs.size, -1))
+        for states in (trajectories.parents, trajectories.arrivals)
+    )
     step = np.linalg.lstsq(before @ before.T, before @ after.T)[0]
     turn = np.arcsin(abs(np.sin(np.angle(np.linalg.eigvals(step))))).max()
     decay = rates[-1] if len(rates) > 2 else 0.0
     # Without a comb, p steps raise the noise by 1 + p × variance / 2, and each costs 1 + overhead / p.
-    cheapest = math.sqrt(trail.variance / (2 * _JUMP_OVERHEAD))
+    cheapest = math.sqrt(
+        Groups.of_subpopulations(trajectories.logs).variance(trajectories.logs) / (2 * _JUMP_OVERHEAD)
+    )
     share = max(cheapest, decay / _JUMP_DECAY, turn, 1 / _MOST_POWER)
     return max(1, (int(1 / share) - 1) // 2 * 2 + 1)

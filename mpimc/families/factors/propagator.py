@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from mpimc.families.factors.controls import Controls
-from mpimc.families.factors.sampler import NO_DIRECTIONS, Drawn, Guide, Sampler
+from mpimc.families.factors.sampler import NO_DIRECTIONS, Drawn, Sampler
 from mpimc.families.factors.stack import Stack
+from mpimc.functions.guide import Guide
 from mpimc.interface.propagator import TILE, Jump, Propagator, Tests, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
@@ -44,6 +45,12 @@ class FactorPropagator(Propagator):
     def _paths(self, rows: np.ndarray, key: np.ndarray, first: int, directions: np.ndarray) -> Drawn:
         drawn = self.sampler.paths(rows, key, first, self._layers, directions)
         return drawn._replace(logs=drawn.logs + self.guide(drawn.arrivals)[0] - self.guide(rows)[0])
+
+    def step(self, states: np.ndarray, stream: Stream, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """For the pilot's subpopulations. It goes layer by layer, as the fit of the draw does again."""
+        layers = list(self.sampler.layer_by_layer(states, stream.key(Purpose.JUMP), first))
+        arrivals = layers[-1].arrivals
+        return arrivals, sum(layer.logs for layer in layers) + self.guide(arrivals)[0] - self.guide(states)[0]
 
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         drawn = self._paths(states, stream.key(Purpose.JUMP), 0, NO_DIRECTIONS)
@@ -96,4 +103,4 @@ class FactorPropagator(Propagator):
         P[:] = self._tests(parents)
         np.multiply(self._tests(drawn.arrivals), factors, out=Q)
         growth = math.exp(min(self._controls.log_growth - log_scale, 2 * _SCALE_LEEWAY))
-        Q[1:] -= self._controls.movements(P[1:], drawn.pushes) * np.float64(growth)
+        Q[1:] -= self._controls.movements(P[1:], drawn.increments) * np.float64(growth)

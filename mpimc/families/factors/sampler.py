@@ -1,22 +1,24 @@
-"""The draw and the guide as functions of NumPy arrays."""
+"""The draw as a function of NumPy arrays."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.families.factors import guide_kernel
 from mpimc.families.factors.draw_kernel import SEGMENTS, Draw, Elements, Paths, Workspace, draw_layers
-from mpimc.families.factors.elements import elements_of
-from mpimc.families.factors.factor import Factor, Layer
-from mpimc.families.factors.guide_kernel import GuideTerms
-from mpimc.families.factors.rows import Features, Tables, feature_count, kinds_of, sums_of
+from mpimc.families.factors.elements import MERGED_ENTRIES, merged
+from mpimc.families.factors.factor import Factor, Layer, signed_product
+from mpimc.families.factors.features import Features, feature_count, kinds_of
+from mpimc.functions.guide import GuideForm
+from mpimc.functions.rows import groups_in, halves_of
+from mpimc.functions.site_functions import padded
 from mpimc.particles.bits import U64
 from mpimc.particles.lanes import LANES, new_rows
 from mpimc.states.space import SiteSpace
 
 NO_DIRECTIONS = np.empty((0, 0, 0), np.float32)
-_SITE_COST, _WINDOW_COST, _TERM_COST = 2.3, 1.2, 0.03  # nanoseconds
+_SITE_COST, _TERM_COST = 2.3, 0.03  # nanoseconds
 
 
 class Drawn(NamedTuple):
@@ -25,15 +27,7 @@ class Drawn(NamedTuple):
     arrivals: np.ndarray
     logs: np.ndarray
     signs: np.ndarray
-    pushes: np.ndarray
-
-
-def halves_of(rows: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(rows).view(np.uint32)
-
-
-def groups_in(count: int) -> int:
-    return -(-count // LANES)
+    increments: np.ndarray
 
 
 class Sampler:
@@ -53,7 +47,7 @@ class Sampler:
         return Sampler(self.space, self.features, self.draw, elements)
 
     def workspace(self, groups: int) -> Workspace:
-        scratch = new_rows(1), new_rows(4).view(np.uint32), new_rows(2).reshape(-1).view(float)
+        scratch = new_rows(1), new_rows(4, dtype=np.uint32), new_rows(dtype=float)
         return Workspace(
             new_rows(groups, 2 * feature_count(self.features)), new_rows(groups, self.logits), scratch
         )
@@ -71,12 +65,12 @@ class Sampler:
         count, groups = len(parents), groups_in(len(parents))
         arrivals = np.empty((groups * LANES, self.space.words), U64)
         logs, negatives = np.empty(groups * LANES), np.empty(groups * LANES, np.float32)
-        pushes = np.empty((len(layers) * SEGMENTS, len(directions), groups * LANES), np.float32)
+        increments = np.empty((len(layers) * SEGMENTS, len(directions), groups * LANES), np.float32)
         model = self.features, self.draw, self.elements, directions, layers.start, len(layers)
-        paths = Paths(halves_of(arrivals), logs, negatives, pushes)
+        paths = Paths(halves_of(arrivals), logs, negatives, increments)
         draw_layers(*model, halves_of(parents), key, first, workspace or self._reused, paths)
         signs = 1 - 2 * (negatives[:count].astype(np.int32) & 1)
-        return Drawn(arrivals[:count], logs[:count], signs, pushes[..., :count])
+        return Drawn(arrivals[:count], logs[:count], signs, increments[..., :count])
 
     def layer_by_layer(
         self, parents: np.ndarray, key: np.ndarray, first: int, workspace: Workspace | None = None
@@ -88,47 +82,17 @@ class Sampler:
             yield drawn
 
 
-class Guide:
-    """ln g, as a function of rows that begin with states. It includes `strength` times the user's own."""
-
-    def __init__(self, space: SiteSpace, features: Features, terms: GuideTerms, strength: float) -> None:
-        self.space, self.features, self.terms, self.strength = space, features, terms, strength
-        self._scratch = new_rows(2 * feature_count(features)), new_rows(4).view(np.uint32)
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        logs = np.empty(groups_in(len(rows)) * LANES, np.float32)
-        guide_kernel.evaluate(self.features, self.terms, halves_of(rows), *self._scratch, logs)
-        fitted = logs[None, : len(rows)].astype(float)
-        return fitted + self.strength * self.space.evaluate("guide", rows) if self.strength else fitted
-
-    @property
-    def cost(self) -> float:
-        return _WINDOW_COST * len(self.terms.windows.firsts) + _TERM_COST * len(self.terms.pairs.rows)
-
-    @property
-    def parameters(self) -> np.ndarray:
-        return np.concatenate([self.terms.pairs.coefficients, self.terms.windows.values])
-
-    def with_parameters(self, parameters: np.ndarray, strength: float) -> "Guide":
-        windows, pairs = self.terms
-        coefficients, values = np.split(parameters.astype(np.float32), [len(pairs.rows)])
-        terms = GuideTerms(windows._replace(values=values), pairs._replace(coefficients=coefficients))
-        return Guide(self.space, self.features, terms, strength)
-
-    def gradient(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Σ weight × ∂ ln g / ∂ parameters in SCORE_UNITs, over whole groups of states."""
-        sums, weights = np.zeros(len(self.parameters), np.int64), weights.astype(np.float32)
-        guide_kernel.add_gradient(self.features, self.terms, halves_of(states), weights, *self._scratch, sums)
-        return sums
-
-
 def log_product(factors: Layer, space: SiteSpace) -> Callable[[np.ndarray], np.ndarray]:
     """rows -> ln|product| of factors on old sites alone, in single precision."""
     if not factors:
         return lambda rows: np.zeros(len(rows))
-    logs = elements_of([factors], space.sites, space.site_states).logs
-    terms = GuideTerms(logs._replace(values=logs.values.astype(np.float32)), sums_of([]))
-    guide = Guide(space, plain_features(space), terms, 0.0)
+    runs = list(merged(factors, space.site_states, MERGED_ENTRIES))
+    tables = [signed_product(variables, run, space.site_states)[0].ravel() for variables, run in runs]
+    windows = padded([tuple(variable // 2 for variable in variables) for variables, _ in runs])
+    form = replace(
+        GuideForm.flat(space), windows=windows, coefficients=np.concatenate(tables, dtype=np.float32)
+    )
+    guide = form.on(space)
     return lambda rows: guide(rows)[0]
 
 
@@ -138,13 +102,3 @@ def site_total(values: np.ndarray, space: SiteSpace) -> Callable[[np.ndarray], n
         [Factor((), (site,), np.exp(own)) for site, own in enumerate(values.astype(float))], space
     )
     return lambda rows: np.rint(total(rows))[None]
-
-
-def no_guide(space: SiteSpace) -> Guide:
-    windows = Tables(sums_of([]), np.empty(0, np.int64), np.empty(0, np.float32))
-    return Guide(space, plain_features(space), GuideTerms(windows, sums_of([])), 0.0)
-
-
-def plain_features(space: SiteSpace) -> Features:
-    nothing = np.empty((0, 2), np.uint32), np.empty((0, 3), np.float32)
-    return Features(space.site_states, space.site_bits, np.zeros(space.sites + 1, np.uint32), *nothing)

@@ -4,23 +4,23 @@ import numpy as np
 
 from mpimc.compiled import kernel
 from mpimc.families.factors.draw_kernel import Workspace
-from mpimc.families.factors.rows import Sums, Tables, in_units, sum_of
+from mpimc.functions.rows import Sums, Tables, in_units, sum_of
 from mpimc.particles.bits import U64
 from mpimc.particles.lanes import LANES, load, store, to_integer, total
 
 
 @kernel
 def add_field_scores(
-    fields: Sums, layer: int, workspace: Workspace, gains: np.ndarray, scores: np.ndarray
+    fields: Sums, layer: int, workspace: Workspace, gains: np.ndarray, gradient: np.ndarray
 ) -> None:
     """Adds Σ gain × ∂ ln(chance) / ∂ coefficient, over the particles of a workspace that holds this layer."""
-    logits = workspace.surprises.shape[1]
+    logits = workspace.scores.shape[1]
     for group in range(len(workspace.rows)):
-        rows, surprises = workspace.rows[group], workspace.surprises[group]
+        rows, scores = workspace.rows[group], workspace.scores[group]
         for n in range(logits):
-            pull = load(surprises, n) * load(gains, group)
+            pull = load(scores, n) * load(gains, group)
             for term in range(fields.ends[layer * logits + n], fields.ends[layer * logits + n + 1]):
-                scores[term] += in_units(total(pull * load(rows, fields.rows[term])))
+                gradient[term] += in_units(total(pull * load(rows, fields.rows[term])))
 
 
 @kernel
@@ -34,14 +34,14 @@ def add_table_scores(
     sums: np.ndarray,
 ) -> None:
     """The same for the tables' entries in sums[:, 0], and their Fisher information in sums[:, 1]."""
-    kinds = workspace.surprises.shape[1] // sites
+    kinds = workspace.scores.shape[1] // sites
     for group in range(len(workspace.rows)):
-        rows, surprises = workspace.rows[group], workspace.surprises[group]
+        rows, scores = workspace.rows[group], workspace.scores[group]
         for site in range(sites):
             store(entries, 0, to_integer(sum_of(tables.indices, layer * sites + site, rows, 0)))
             for a in range(kinds):
                 start = U64(tables.firsts[layer * sites + site] + a)
                 for lane in range(LANES):
-                    surprise, cell = surprises[site * kinds + a, lane], start + entries[lane]
-                    sums[cell, 0] += in_units(surprise * gains[group * LANES + lane])
-                    sums[cell, 1] += in_units(abs(surprise) - surprise * surprise)
+                    score, cell = scores[site * kinds + a, lane], start + entries[lane]
+                    sums[cell, 0] += in_units(score * gains[group * LANES + lane])
+                    sums[cell, 1] += in_units(abs(score) - score * score)

@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mpimc.families.factors import outline
+from mpimc.families.factors import initial_proposal
 from mpimc.families.factors.blocks import closeness_of
 from mpimc.families.factors.conservation import Laws, laws_of
 from mpimc.families.factors.draw_kernel import Draw, Elements
 from mpimc.families.factors.elements import elements_of, looking_ahead
 from mpimc.families.factors.factor import Layer, is_symmetric
-from mpimc.families.factors.rows import kinds_of, sums_of
-from mpimc.families.factors.sampler import Sampler, log_product, plain_features, site_total
+from mpimc.families.factors.features import kinds_of, plain_features
+from mpimc.families.factors.sampler import Sampler, log_product, site_total
 from mpimc.families.factors.signs import Rotation, rotation_of
+from mpimc.functions.rows import sums_of
 from mpimc.sites.graph import Piece, SiteGraph
 from mpimc.states.space import SiteSpace
 
@@ -32,10 +33,6 @@ class Stack:
             for new, old, table in layer
         ]
         return SiteGraph(self.space, pieces, neutral=1)
-
-    @functools.cached_property
-    def ordered_rows(self) -> np.ndarray:
-        return self.space.pack(self.graph.ordered_layers())
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
@@ -69,7 +66,7 @@ class Stack:
 
     @functools.cached_property
     def influences(self) -> list[np.ndarray]:
-        return [outline.influences(layer, self.closeness) for layer in self.drawn_layers]
+        return [initial_proposal.influences(layer, self.closeness) for layer in self.drawn_layers]
 
     @functools.cached_property
     def plain_sampler(self) -> Sampler:
@@ -94,6 +91,6 @@ class Stack:
         return all(table[(state,) * len(new)].all() for layer in self.drawn_layers for new, _, table in layer)
 
     def _sampler_from(self, layers: Sequence[Layer]) -> Sampler:
-        tables = outline.site_tables(layers, self.influences, self.space.site_states)
+        tables = initial_proposal.site_tables(layers, self.influences, self.space.site_states)
         no_fields = sums_of([()] * (len(tables.firsts) * kinds_of(self.space.site_states)))
         return Sampler(self.space, plain_features(self.space), Draw(tables, no_fields), self.elements)

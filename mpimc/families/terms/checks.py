@@ -5,7 +5,6 @@ import numpy as np
 from mpimc.checking.jumps import COLUMNS, ROUNDING, spread
 from mpimc.errors import InputError
 from mpimc.families.terms.propagator import TimePropagator
-from mpimc.particles.random import Stream
 from mpimc.sites.terms.tables import TermTables
 
 _SINGLE_ROUNDING = 1e-4  # of a sum of rates
@@ -54,7 +53,7 @@ def walk(propagator: TimePropagator, rotated: TermTables, states: np.ndarray, si
     """The walk has tables of its own. Without a guide its rates must add up to those of the columns."""
     states = spread(states, COLUMNS**2)
     sums, sizes = _column_sums(rotated, states)
-    found = propagator.paths(states, Stream(0, 0, 0), duration=0.0).local_growths * propagator.layout.unit
+    found = propagator.outset(states).local_growths * propagator.layout.unit
     if (wrong := abs(found - sign * sums) > _SINGLE_ROUNDING * sizes).any():
         state = rotated.space.for_user(states[wrong][:1])[0].tolist()
         raise InputError(

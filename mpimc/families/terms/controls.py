@@ -6,29 +6,28 @@ close to an eigenfunction, it is nearly all the noise of a reading.
 
 import numpy as np
 
-from mpimc.families.terms.hops import HopLayout
+from mpimc.families.terms.moves import MoveLayout
 from mpimc.functions.site_functions import HopChanges, SiteFunctions, SiteFunctionsForm
 
-_HOP_COST, _COEFFICIENT_COST = 6.0, 0.3  # nanoseconds for each slot, and for each coefficient in each
-_MOST_SLOTS = 2**13  # each particle of a tile keeps their rates
+_HOP_COST, _COEFFICIENT_COST = 6.0, 0.3  # nanoseconds for each move, and for each coefficient in each
+_MOST_MOVES = 2**13  # each particle of a tile keeps their rates
 
 
-def hop_changes(layout: HopLayout, tests: SiteFunctions) -> HopChanges:
-    """A slot flips the same sites in whichever direction it is taken."""
-    hops = layout.hops
-    flipped = np.zeros((layout.swept, layout.space.sites), np.uint8)
-    flipped[np.repeat(np.arange(layout.swept), np.diff(hops.change_starts)), hops.change_sites] = 1
+def hop_changes(layout: MoveLayout, tests: SiteFunctions) -> HopChanges:
+    moves, count = layout.moves, len(layout.largest)
+    flipped = np.zeros((count, layout.space.sites), np.uint8)
+    flipped[np.repeat(np.arange(count), np.diff(moves.starts)), moves.sites] = 1
     return tests.under(layout.space.pack(flipped))
 
 
-def control_cost(layout: HopLayout, form: SiteFunctionsForm) -> float:
+def control_cost(layout: MoveLayout, form: SiteFunctionsForm) -> float:
     """Roughly, in nanoseconds for one jump. It is infinite where the control cannot be had."""
     if layout.space.site_states != 2 or len(form.user_weights) or form.coefficients.shape[1] == 1:
         return np.inf
-    if layout.swept > _MOST_SLOTS:
+    if len(layout.largest) > _MOST_MOVES:
         return np.inf
     work = np.count_nonzero(form.coefficients) + len(form.monomials) + 4 * len(form.offsets)
-    return layout.swept * (_HOP_COST + _COEFFICIENT_COST * work)
+    return len(layout.largest) * (_HOP_COST + _COEFFICIENT_COST * work)
 
 
 def fitted_strengths(means: np.ndarray, changes: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, float]:

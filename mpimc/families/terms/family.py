@@ -10,11 +10,11 @@ from mpimc.errors import InputError
 from mpimc.families.terms import checks
 from mpimc.families.terms.exact import all_representatives, reached_representatives, term_space
 from mpimc.families.terms.fillings import MOST_PARTS
-from mpimc.families.terms.hops import can_walk
 from mpimc.families.terms.mirrors import mirror_of
+from mpimc.families.terms.moves import can_walk
 from mpimc.families.terms.operator import TermOperator
 from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, signs_of
-from mpimc.families.terms.pilot import Problem, TermTuning, TimeWalk
+from mpimc.families.terms.pilot import TermPilot, TermTuning
 from mpimc.families.terms.reach import Reach, is_mobile, joins_as_much
 from mpimc.families.terms.sector_walk import WalkedSum
 from mpimc.families.terms.signs import (
@@ -192,18 +192,20 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return Reach(operator._space, operator._conserved, self._parities, operator._starts)
 
     @functools.cached_property
-    def _walk(self) -> TimeWalk | None:
+    def _walk(self) -> TermPilot | None:
         operator, pieces = self.operator, self.rotated.pieces
         sector = operator._sector if operator._sector.order > 1 else None
         if self.signs is None or not can_walk(pieces, operator._space.site_states):
             return None
         pieces = padded(pieces, operator._space)
         starts = operator._starts
-        problem = Problem(
+        return TermPilot(
             pieces,
             operator._space,
             self._sign,
-            self.symmetric,
+            operator._conserved,
+            operator._space.pack(self.start_digits()),
+            reversible=self.symmetric,
             signs=self.signs,
             sector=sector,
             inside=self._reach,
@@ -212,7 +214,6 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             and (operator.count is not None or is_mobile(self.rotated.pieces, operator._space)),
             parities=self._parities[self._parity_varies] if self._parity_varies.any() else None,
         )
-        return TimeWalk(problem)
 
     @functools.cached_property
     def _sparse(self) -> SignedFamily:
@@ -255,14 +256,10 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         self._require_start()
         if tuning is None and self.has_symmetries:
             team.each(lambda: self._sector_starts)
-        if tuning is None and settings.method != "paper" and self._walk is not None:
-            tuning = TermTuning(continuous=True, start_states=self.operator._space.pack(self.start_digits()))
-        if tuning is None or not tuning.continuous:
-            return TermTuning.of(
-                self._sparse.tune(settings, self._sparse.tuning_type.of(tuning) if tuning else None, team)
-            )
-        assert self._walk is not None
-        return self._walk.advance(settings, tuning, team)
+        if self._walk is not None and settings.method != "paper":
+            return self._walk.advance(settings, tuning, team)
+        signed = self._sparse.tuning_type.of(tuning) if tuning else None
+        return TermTuning.of(self._sparse.tune(settings, signed, team))
 
     def removes_phases(self) -> bool:
         return self._cure.phases is not None
@@ -366,7 +363,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             lambda: checks.conserved(len(operator._conserved), operator._starts is not None, operator.count),
         )
         if (walk := self._walk) is not None:
-            yield "walk", lambda: checks.walk(walk.propagator(TermTuning()), self.rotated, states, self._sign)
+            yield "walk", lambda: checks.walk(walk.unguided, self.rotated, states, self._sign)
         elif self.rotated.dtype is float:
             yield (
                 "walk",

@@ -1,11 +1,13 @@
-"""The graph and the symmetries of a sum of pieces."""
+"""The graph, the symmetries and the features of a sum of pieces."""
 
 from collections import defaultdict
 
 import numpy as np
 
+from mpimc.pilot.guide.ansatz import MOST_LABELS
+from mpimc.pilot.guide.ties import on_features
 from mpimc.sites import graph as site_graph
-from mpimc.sites.terms.pieces import Piece, table_over
+from mpimc.sites.terms.pieces import Piece, table_over, transitions
 from mpimc.states.space import SiteSpace
 
 
@@ -40,3 +42,19 @@ def _matrix(
         new = [(old[axis] + shift) % states for axis, shift in zip(axes, own_shifts, strict=True)]
         matrix[*new, *old] += abs(table[old])
     return matrix
+
+
+def channels_for(pieces: list[Piece], space: SiteSpace, required: list[site_graph.Relabelling]) -> int:
+    """A count or a spin's projection is one feature of the guide. Mere labels each get an indicator.
+
+    The required symmetries must take features to features.
+    """
+    states = space.site_states
+    steps = (
+        (state + shift) % states - state
+        for piece in pieces
+        for old, _ in transitions(piece, states)
+        for (_, shift), state in zip(piece.change, old, strict=True)
+    )
+    is_count = states == 2 or states > MOST_LABELS or all(abs(step) == 1 for step in steps)
+    return 1 if is_count and all(on_features(each, space, 1) for each in required) else states

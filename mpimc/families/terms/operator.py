@@ -46,6 +46,7 @@ class TermOperator(Operator):
 
     These are optional, and their functions see a state as an array of site states:
 
+    guide:        state -> a further term of ln g, beyond those that the pilot fits. It fits its strength.
     tests:        state -> tuple of numbers, which the pilot adds to its own test functions.
     groupings:    state -> 0 for R1, 1 for R2, -1 for neither. Only the paper method uses them.
     histograms:   mpimc.Histogram objects by name.
@@ -70,8 +71,6 @@ class TermOperator(Operator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.guide is not None:
-            raise InputError("a TermOperator takes no guide: its pilot fits one to the terms")
         self._take_implied_keywords()
         self.sites, self.site_states = checked_sizes(self.sites, self.site_states)
         self.which = parsing.parse("which", parsing.choice(WHICH), self.which)

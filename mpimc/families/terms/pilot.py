@@ -1,185 +1,235 @@
-"""The pilot of the walk in continuous time: it fits the guide, finds the slow modes, and sets the jump."""
+"""What the walk in continuous time adds to the pilot: its clock, its local energies and its jump."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mpimc.families.terms.ansatz import Ansatz, site_features, tied_ansatz
 from mpimc.families.terms.controls import control_cost, fitted_strengths
-from mpimc.families.terms.couplings import couplings_of
-from mpimc.families.terms.fit import HOPS_A_SITE, Fit, first_fit, improved
-from mpimc.families.terms.foresight import fitted_foresight
-from mpimc.families.terms.graph import graph_of
-from mpimc.families.terms.guide import GuideForm
-from mpimc.families.terms.hop_kernel import NO_FORESIGHT
-from mpimc.families.terms.hops import HopLayout
-from mpimc.families.terms.propagator import TimePropagator
-from mpimc.families.terms.troops import JUMPS, timing_for
+from mpimc.families.terms.graph import channels_for, graph_of
+from mpimc.families.terms.look_ahead import fitted_look_ahead
+from mpimc.families.terms.moves import MoveLayout
+from mpimc.families.terms.propagator import END, OUTSET, LookAhead, TimePropagator, Timing
+from mpimc.families.terms.timing import (
+    NOISE_FLOOR,
+    clocked,
+    forgetting_of,
+    lasting,
+    limited,
+    step_of,
+)
+from mpimc.functions.guide import GuideForm
 from mpimc.parallel.team import Team
-from mpimc.particles.random import MAX_RUNS, Stream
-from mpimc.pilot.search import Chain, SearchTuning, search_modes
-from mpimc.settings import Settings
-from mpimc.sites.graph import Relabelling, SiteGraph
+from mpimc.particles.lanes import LANES
+from mpimc.particles.random import Stream
+from mpimc.pilot.guide.ansatz import Ansaetze, Richness
+from mpimc.pilot.guide.gains import Groups
+from mpimc.pilot.guide.newton import Steps
+from mpimc.pilot.landscape import Landscape
+from mpimc.pilot.search import Chain
+from mpimc.pilot.stages import Pilot, Round, SiteTuning, counted
+from mpimc.pilot.subpopulations import Confinement, Trajectories, comb, joined, own_part, walk
+from mpimc.sites.couplings import couplings_of
+from mpimc.sites.graph import Relabelling
 from mpimc.sites.symmetry import Sector
 from mpimc.sites.terms.pieces import Piece
 from mpimc.states.space import SiteSpace
 
+_SUBPOPULATIONS, _STEPS, _FITTED_STEPS = 24, 8, slice(1, None, 2)
+_TIMED_WALKERS = 4 * LANES
+_FIT_SPREAD, _RUN_SPREAD = 1.0, 0.5  # variances of ln(weight factor); more wastes particles in the comb
+_GLIMPSE = 0.3  # times to forget, in the paths that show how fast each derivative of ln g relaxes
+_HORIZON = 30.0  # hops for each site
+_MEMORY = 4.0  # steps of the pilot, over which the weights' spread is taken to compound
 # Hops for each site in a run's jump. Fewer are mostly set-up, and more save little.
 _FEWEST_HOPS, _MOST_HOPS = 0.25, 8.0
-_UNSEEDED_HOPS = 0.75  # the fewest, where no seed's age has to be resolved
-_SEED_SHARE = 0.4  # of the seeds' relaxation time, in one jump
+_HOPS_WITHOUT_TRIALS = 0.75  # the fewest, where no trial vector's age has to be resolved
+_TRIAL_SHARE = 0.4  # of the trial vectors' relaxation time, in one jump
 _MOST_DECAY = 1.0  # of ln(signal) of a tracked level, in one jump
 _READING_COST = 300  # nanoseconds for each test function, and the weights that come with it
-_MOST_EXPONENTS = 2**25  # slots × features; beyond it the guide couples no sites
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TermTuning(SearchTuning):
-    """Times and rates are in the unit of the HopLayout. docs/file-format.md has each field."""
+class TermTuning(SiteTuning):
+    """docs/file-format.md has each field."""
 
-    continuous: bool = False  # otherwise all else is the sparse family's
-    fit: Fit | None = None
-    pair_guide: GuideForm | None = None  # once the fit is done
-    duration: float = 1.0
-    growth: float = 0.0
-    hops: float = 1.0
+    continuous: bool = False  # otherwise all else is the signed jump's
+    timing: Timing | None = None
+    look_ahead: LookAhead | None = None
     offset: float = 1.0
     controls: np.ndarray | None = None
 
 
-class Problem(NamedTuple):
-    """An operator without a sign problem. `signs` is the rotation that removed it; see Chain for the rest."""
+class TermPilot(Pilot[TermTuning]):
+    """For pieces without a sign problem. `founders` are states to begin from, and `known` the Landscape's."""
 
-    pieces: list[Piece]
-    space: SiteSpace
-    sign: float
-    reversible: bool
-    signs: np.ndarray | None = None
-    sector: Sector | None = None
-    inside: Callable[[np.ndarray], np.ndarray] | None = None
-    starts: np.ndarray | None = None
-    mobile: bool = False
-    parities: np.ndarray | None = None
-
-
-class TimeWalk:
-    """What the walk of one operator needs before it is tuned, and the stages that tune it."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._space = problem, problem.space
-        self._required = [] if problem.sector is None else _generators(problem.sector)
-        features = site_features(problem.pieces, self._space.site_states, self._required)
-        self.layout = HopLayout(problem.pieces, self._space, problem.sign, features)
+    def __init__(
+        self,
+        pieces: list[Piece],
+        space: SiteSpace,
+        sign: float,
+        laws: np.ndarray,
+        founders: np.ndarray,
+        **known: Any,
+    ) -> None:
+        self._pieces, self._space, self._sign, self._known = pieces, space, sign, known
+        self._laws, self._founders, self.layout = laws, founders, MoveLayout(pieces, space, sign)
 
     @functools.cached_property
-    def _graph(self) -> SiteGraph:
-        return graph_of(self._problem.pieces, self._space)
+    def unguided(self) -> TimePropagator:
+        return TimePropagator(self.layout, GuideForm.flat(self._space).on(self._space))
 
     @functools.cached_property
-    def _ansatz(self) -> Ansatz:
-        features, coupled = self.layout.features, bool(np.prod(self.layout.steps.shape) <= _MOST_EXPONENTS)
-        couplings = couplings_of(self._problem.pieces, self._space.sites, features)
-        return tied_ansatz(couplings, features, self._graph.symmetries + self._required, coupled)
+    def landscape(self) -> Landscape:  # type: ignore[override]
+        def heights(states: np.ndarray) -> np.ndarray:
+            return self.unguided.outset(states).diagonals[OUTSET]
 
-    def propagator(self, tuning: TermTuning, fraction: float = 1.0) -> TimePropagator:
-        """For that fraction of the tuning's jump. It measures once the tuning is ready."""
-        tests = tuning.test_form.on(self._space) if tuning.ready and tuning.test_form else None
-        guided = TimePropagator(
-            self.layout, tuning.pair_guide or GuideForm.flat(), tests, tuning.offset, tuning.controls
-        )
-        return guided.timed(fraction * tuning.duration, tuning.growth)
+        return Landscape(graph=graph_of(self._pieces, self._space), heights=heights, **self._known)
 
-    def advance(self, settings: Settings, tuning: TermTuning, team: Team) -> TermTuning:
-        """Collective. The next stage."""
-        if tuning.pair_guide is None:
-            return team.on_root(lambda: self._fitted_further(tuning, _stream(settings, tuning)))
-        problem = self._problem
-        chain = Chain(
-            self._graph,
-            self.propagator(tuning),
-            problem.reversible,
-            self.layout.jump_cost(tuning.hops),
-            inside=problem.inside,
-            sector=problem.sector,
-            signs=problem.signs,
-            shorter=functools.partial(self.propagator, tuning),
-            starts=problem.starts,
-            mobile=problem.mobile,
-            parities=problem.parities,
+    @functools.cached_property
+    def ansaetze(self) -> Ansaetze:  # type: ignore[override]
+        sector, space, layout = self.landscape.sector, self._space, self.layout
+        required = [] if sector is None else _generators(sector)
+        channels = channels_for(self._pieces, space, required)
+        couplings = couplings_of(space, channels, layout.potential, layout.hops, self._laws)
+        return Ansaetze(space, channels, couplings, self.landscape.graph.symmetries + required)
+
+    def propagator(self, tuning: TermTuning) -> TimePropagator:
+        """It measures once the tuning is ready."""
+        timed = TimePropagator(self.layout, self.guide(tuning), tuning.look_ahead).timed(
+            tuning.timing or Timing()
         )
-        found = search_modes(chain, settings, tuning, team)
-        return (
-            team.on_root(lambda: self._finished(found, _stream(settings, found))) if found.searched else found
+        if not tuning.ready or tuning.test_form is None:
+            return timed
+        return timed.measuring(tuning.test_form.on(self._space), tuning.offset, tuning.controls)
+
+    def outset(self, stream: Stream, team: Team) -> tuple[TermTuning, Richness]:
+        chosen = comb(np.ones(len(self._founders)), _SUBPOPULATIONS * LANES, 0.5)
+        return TermTuning(continuous=True, start_states=self._founders[chosen]), Richness(
+            False, int(self._space.site_states > 2)
         )
 
-    def _ordered_states(self) -> np.ndarray:
-        """Those that are surely in the space."""
-        problem, states = self._problem, self._space.pack(self._graph.ordered_layers())
-        if problem.starts is not None and not problem.mobile:
-            return states[:0]
-        return states if problem.inside is None else states[problem.inside(states)]
+    def _timed(self, tuning: TermTuning, states: np.ndarray, spread: float, stream: Stream) -> TimePropagator:
+        """For a step of the pilot from such states."""
+        propagator, states = TimePropagator(self.layout, self.guide(tuning)), _few_of(states)
+        timing = clocked(propagator, self.unguided, states, stream)
+        return propagator.timed(limited(propagator, timing, spread, states, stream.later(1)))
 
-    def _fitted_further(self, tuning: TermTuning, stream: Stream) -> TermTuning:
-        assert tuning.start_states is not None
-        fit = tuning.fit or first_fit(self._ansatz, self.layout, tuning.start_states, self._ordered_states())
-        fit, steps = improved(fit, self._ansatz, self.layout, self._problem.reversible, stream)
-        tuning = replace(
-            tuning,
-            stage=tuning.stage + 1,
-            iterations=tuning.iterations + JUMPS,
-            particle_steps=tuning.particle_steps + steps,
+    def walk(
+        self, tuning: TermTuning, walkers: np.ndarray, confinement: Confinement, stream: Stream, team: Team
+    ) -> tuple[TermTuning, Trajectories]:
+        propagator = self._timed(tuning, walkers, _FIT_SPREAD, stream.later(_STEPS))
+        trajectories = walk(propagator.step, walkers, _STEPS, stream, team, LANES, confinement)
+        return replace(tuning, timing=propagator.timing), trajectories
+
+    def refit(
+        self, tuning: TermTuning, trajectories: Trajectories, used: np.ndarray, labels: np.ndarray, team: Team
+    ) -> Round[TermTuning]:
+        """In the limit of a short step the gain is the local growth, which has no noise of its own."""
+        parents, stream = trajectories.parents[_FITTED_STEPS, used], trajectories.stream.later(2 * _STEPS)
+        states, propagator = np.concatenate(parents), self.propagator(tuning)
+        outset, own = propagator.outset(parents[-1], each_rate=True), own_part(team, len(states))
+        forgetting = forgetting_of(outset)
+        brief = lasting(propagator.timing, _GLIMPSE / forgetting)
+        paths = propagator.timed(brief).paths(states[own], stream, own.start, sums=(OUTSET,))
+        groups = Groups(labels[_FITTED_STEPS])
+        growths = groups.centred(joined(team, paths.local_growths).reshape(parents.shape[:2]))
+        arrivals = joined(team, paths.states[END]).reshape(parents.shape)
+        steps = Steps(
+            parents,
+            arrivals,
+            growths * brief.duration,
+            groups,
+            self._horizon(brief),
+            self.landscape.reversible,
         )
-        if not fit.is_done:
-            return replace(tuning, fit=fit)
+        guide, _, whole = self.refit_guide(tuning, steps, team, with_users=False)
+        variance = growths.var() / forgetting * step_of(outset, self._space.sites).duration
+        local_rate = forgetting * propagator.timing.duration
+        return Round(replace(tuning, guide_form=guide.form), variance, whole, local_rate)
 
-        guide, states = self._ansatz.form(fit.parameters), fit.states
-        propagator = TimePropagator(self.layout, guide)
-        timing = timing_for(propagator, states[None], HOPS_A_SITE * self._space.sites, stream)
-        timed, typical = (
-            propagator.timed(timing.duration, timing.growth),
-            np.median(propagator.log_guide(states)),
+    def _horizon(self, timing: Timing) -> float:
+        return _HORIZON * self._space.sites / timing.hops
+
+    def demerit(self, tuning: TermTuning, richness: Richness, variance: float) -> float:
+        assert tuning.fit is not None and tuning.timing is not None
+        form, states = self.ansaetze[richness].form, _few_of(tuning.fit.settlement.walkers)
+        step = step_of(self.propagator(tuning).outset(states, each_rate=True), self._space.sites)
+        dense = replace(form, coefficients=np.ones_like(form.coefficients)).on(self._space)
+        cost = TimePropagator(self.layout, dense).cost(lasting(tuning.timing, step.duration)) + _READING_COST
+        return cost * (variance + NOISE_FLOOR) * (1 + _MEMORY * variance)
+
+    def fitted(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
+        states, form = tuning.start_states, tuning.guide_form
+        assert states is not None and form is not None
+        propagator = self._timed(tuning, states, _RUN_SPREAD, stream.later(_STEPS))
+        trajectories = walk(propagator.step, states, _STEPS, stream, team)
+        steps = Steps.along(
+            trajectories,
+            Groups.of_subpopulations(trajectories.logs),
+            self._horizon(propagator.timing),
+            self.landscape.reversible,
         )
-        foresight, states = fitted_foresight(timed, states, stream._replace(iteration=JUMPS + 2))
-        guide = replace(guide, typical=float(typical / np.log(2)), foresight=foresight)
-        return replace(tuning, fit=None, pair_guide=guide, start_states=states, **timing._asdict())
+        look_ahead, strength, timing = fitted_look_ahead(propagator, trajectories, steps)
+        form, states = replace(form, strength=strength), trajectories.walkers
+        form = replace(form, typical=float(np.median(form.on(self._space)(states))))
+        tuning = replace(counted(tuning, trajectories), guide_form=form, timing=timing, look_ahead=look_ahead)
+        logs = self.propagator(tuning).log_guide(states) - propagator.log_guide(states)
+        return replace(tuning, start_states=states[comb(np.exp(logs - logs.max()), len(states), 0.5)])
 
-    def _finished(self, tuning: TermTuning, stream: Stream) -> TermTuning:
-        """With a jump as long as the weights and the seeds allow, since each costs a sort and a set-up."""
-        assert tuning.rates is not None and tuning.start_states is not None and tuning.pair_guide is not None
-        sites, fastest = self._space.sites, tuning.rates[-2] / tuning.hops  # a rate for each hop
-        relaxation = 1 / max(tuning.trial_rate / tuning.hops - fastest, _SEED_SHARE / _MOST_HOPS / sites)
-        hops = max(_SEED_SHARE * relaxation, sites * (_FEWEST_HOPS if fastest else _UNSEEDED_HOPS))
+    def chain(self, tuning: TermTuning) -> Chain:
+        propagator = self.propagator(tuning)
+
+        def shorter(fraction: float) -> TimePropagator:
+            return propagator.timed(lasting(propagator.timing, fraction * propagator.timing.duration))
+
+        return Chain.on(
+            self.landscape,
+            propagator=propagator,
+            jump_cost=propagator.cost(propagator.timing),
+            shorter=shorter,
+        )
+
+    def concluded(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
+        return team.on_root(
+            lambda: self._with_controls(self._with_jump(tuning, stream), stream.later(_STEPS))
+        )
+
+    def _with_jump(self, tuning: TermTuning, stream: Stream) -> TermTuning:
+        """As long as the weights and the trial vectors allow, since each jump costs a comb and readings."""
+        assert tuning.rates is not None and tuning.start_states is not None and tuning.timing is not None
+        sites, step = self._space.sites, tuning.timing
+        fastest = tuning.rates[-2] / step.hops  # a rate for each hop
+        relaxation = 1 / max(tuning.trial_rate / step.hops - fastest, _TRIAL_SHARE / _MOST_HOPS / sites)
+        hops = max(_TRIAL_SHARE * relaxation, sites * (_FEWEST_HOPS if fastest else _HOPS_WITHOUT_TRIALS))
         hops = min(hops, _MOST_DECAY / fastest) if fastest else hops
-        # What the foresight adds to the spread does not grow with the duration.
-        plain = TimePropagator(self.layout, replace(tuning.pair_guide, foresight=NO_FORESIGHT))
-        timing = timing_for(plain, tuning.start_states[None], hops, stream)
-        timing = timing._replace(growth=tuning.growth)
+        # What the look-ahead weight adds to the spread does not grow with the duration.
+        plain = self.propagator(replace(tuning, look_ahead=None))
+        wanted = lasting(step, step.duration * hops / step.hops)
+        timing = limited(plain, wanted, _RUN_SPREAD, _few_of(tuning.start_states), stream)
         offset = float(1 + 2 * fastest * timing.hops)  # keeps every tracked eigenvalue of Q positive
-        finished = replace(
-            tuning.with_jump_scaled(timing.duration / tuning.duration),
+        return replace(
+            tuning.with_jump_scaled(timing.duration / step.duration),
             ready=True,
+            timing=timing,
             offset=offset,
-            jump_cost=self.layout.jump_cost(timing.hops) + _READING_COST * (len(tuning.rates) - 2),
-            sign=self._problem.sign,
-            shift=self._problem.sign * self.layout.unit * (timing.growth - offset / timing.duration),
-            **timing._asdict(),
+            jump_cost=plain.cost(timing) + _READING_COST * (len(tuning.rates) - 2),
+            sign=self._sign,
+            shift=self._sign * self.layout.unit * (timing.growth - offset / timing.duration),
         )
-        return self._with_controls(finished, stream._replace(run=stream.run + 1))
 
     def _with_controls(self, tuning: TermTuning, stream: Stream) -> TermTuning:
         """If they save more time than they take."""
         states, form, cost = tuning.start_states, tuning.test_form, tuning.jump_cost
-        assert states is not None and form is not None and cost is not None
+        assert states is not None and form is not None
         if (extra := control_cost(self.layout, form)) == np.inf:
             return tuning
         trial = self.propagator(replace(tuning, controls=np.ones(form.coefficients.shape[1])))
-        paths = trial.paths(states, stream)
-        means, changes, chances = trial.read(states, paths)
+        paths = trial.paths(states, stream, each_rate=True)
+        means, changes, chances = trial.read(paths)
         # The chance in a path's weight is the same for all its readings, and leaves the gaps as they are.
-        changes -= (paths.factors - 1) * form.on(self._space)(states)
+        changes -= (paths.factors[END] - 1) * form.on(self._space)(states)
         strengths, left = fitted_strengths(means, changes, chances)
         return (
             replace(tuning, controls=strengths, jump_cost=cost + extra)
@@ -193,5 +243,7 @@ def _generators(sector: Sector) -> list[Relabelling]:
     return [Relabelling(sites[g], np.tile(states[g], (sites.shape[1], 1))) for g in sector.generators]
 
 
-def _stream(settings: Settings, tuning: TermTuning) -> Stream:
-    return Stream(settings.seed or 0, MAX_RUNS + tuning.stage, 0)
+def _few_of(states: np.ndarray) -> np.ndarray:
+    """Whole subpopulations, evenly spread."""
+    groups = states[: len(states) // LANES * LANES].reshape(-1, LANES, states.shape[1])
+    return np.concatenate(groups[comb(np.ones(len(groups)), _TIMED_WALKERS // LANES, 0.5)])

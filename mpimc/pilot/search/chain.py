@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,8 +12,9 @@ from mpimc.errors import RunError
 from mpimc.interface.propagator import Propagator
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
-from mpimc.sites.graph import SiteGraph
-from mpimc.sites.symmetry import Sector
+from mpimc.pilot import subpopulations
+from mpimc.pilot.landscape import Landscape
+from mpimc.pilot.subpopulations import Confinement, Trajectories
 
 T = TypeVar("T")
 Importance = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (states, weights) -> how densely to sample each
@@ -24,66 +25,27 @@ _OWN_FOR_EACH_FED = 8
 _EVEN_ENOUGH = 0.8  # effective share of the walkers, below which they are combed
 
 
-@dataclass(frozen=True, eq=False)
-class Chain:
-    """What a family tells the search.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chain(Landscape):
+    """With the guided walk.
 
-    propagator: its `transitions` give one arrival for each state, and no negative factor.
-    reversible: whether a diagonal similarity makes the operator symmetric.
+    propagator: its `transitions` give one arrival for each state. The signs of their factors are ignored.
     jump_cost:  roughly the nanoseconds of one particle's jump, which set how much the search can afford.
-    inside:     states -> whether each has the conserved counts of a start. None lets all pass.
-    sector:     in the user's basis.
-    signs:      [site, state]: the signs by which the propagator's basis differs from the user's.
     shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
-    starts:     the user's, if there are any.
-    mobile:     whether they surely reach every state that is inside, since no constraint blocks a move.
-    parities:   [law, site, state]: bits whose sum modulo 2 no jump changes.
     """
 
-    graph: SiteGraph
     propagator: Propagator
-    reversible: bool
     jump_cost: float
-    inside: Callable[[np.ndarray], np.ndarray] | None = None
-    sector: Sector | None = None
-    signs: np.ndarray | None = None
     shorter: Callable[[float], Propagator] | None = None
-    starts: np.ndarray | None = None
-    mobile: bool = False
-    parities: np.ndarray | None = None
 
-    @property
-    def reaches_all_inside(self) -> bool:
-        return self.mobile or (self.starts is None and self.inside is None)
+    @classmethod
+    def on(cls, landscape: Landscape, **walk: Any) -> "Chain":
+        return cls(**{each.name: getattr(landscape, each.name) for each in fields(Landscape)}, **walk)
 
     @property
     def site_stride(self) -> int:
         """More than 1 where only every so many sites can have features, and no symmetry can be used."""
         return -(-self.graph.sites * (self.graph.space.site_states - 1) // MOST_SITE_FEATURES)
-
-    @functools.cached_property
-    def parting(self) -> np.ndarray:
-        """The parities that part the space: all of them, or enough to tell the starts apart."""
-        space = self.graph.space
-        laws = np.empty((0, space.sites, space.site_states), int) if self.parities is None else self.parities
-        if self.starts is None:
-            return laws
-        values = self._parities_of(laws, self.starts)
-        parts = [len(np.unique(values[:, :count], axis=0)) for count in range(1, len(laws) + 1)]
-        return laws[np.diff([1, *parts]) > 0]
-
-    def parts_of(self, states: np.ndarray) -> np.ndarray:
-        """A number for each state, which is the same within a part."""
-        laws = self.parting[:62]
-        return self._parities_of(laws, states) @ 2 ** np.arange(len(laws))
-
-    def _parities_of(self, laws: np.ndarray, states: np.ndarray) -> np.ndarray:
-        digits = self.graph.space.for_user(states)
-        return (
-            np.array([law[np.arange(len(law)), digits].sum(axis=1) % 2 for law in laws], int)
-            .reshape(-1, len(states))
-            .T
-        )
 
 
 class Source(NamedTuple):
@@ -130,15 +92,22 @@ class Walk:
     def jump(self, states: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Arrivals, and the logarithms of their factors."""
         blocks = sorted(block for own in self._share((states, length, self._stream)) for block in own)
-        self._stream = self._stream._replace(iteration=self._stream.iteration + len(blocks))
+        self._stream = self._stream.later(len(blocks))
         self.particle_steps += len(states)
         return np.concatenate([each[1] for each in blocks]), np.concatenate([each[2] for each in blocks])
 
     def comb(self, shares: np.ndarray, teeth: int) -> np.ndarray:
         """The walkers that evenly spaced teeth pick."""
-        running = np.cumsum(shares)
-        offset = self._stream.uniforms(Purpose.COMB, 0, 1)[0]
-        return np.searchsorted(running[:-1], (np.arange(teeth) + offset) * (running[-1] / teeth))
+        return subpopulations.comb(shares, teeth, self._stream.uniforms(Purpose.COMB, 0, 1)[0])
+
+    def apart(
+        self, states: np.ndarray, steps: int, length: float, confinement: Confinement | None = None
+    ) -> Trajectories:
+        """So many jumps of the subpopulations states[subpopulation, walker]."""
+        walkers, size = np.concatenate(states), states.shape[1]
+        return subpopulations.walk(
+            lambda own, *_: self.jump(own, length), walkers, steps, self._stream, Team(), size, confinement
+        )
 
     def paths(
         self,
@@ -181,14 +150,14 @@ class Walk:
                 states, origins = states[picked], origins[picked]
                 weights = shares.sum() / count / density[origins]
             states, logs = self.jump(states, min(lag, 1))
-            weights, log_total = reweighed(weights, logs)
+            weights, log_total = _reweighed(weights, logs)
             if log_total == -np.inf:
                 raise RunError("every walker of the pilot came to a state that nothing can follow")
             growth += log_total
         return states, weights, origins, growth
 
 
-def reweighed(weights: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
+def _reweighed(weights: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
     """weights × exp(logs) over their sum, and the logarithm of that sum."""
     with np.errstate(divide="ignore"):
         logs = logs + np.log(weights)
@@ -210,10 +179,11 @@ def with_walk(chain: Chain, stream: Stream, team: Team, task: Callable[[Walk], T
     ) -> list[tuple[int, np.ndarray, np.ndarray]]:
         blocks = []
         for block in range(team.rank, -(-len(states) // BLOCK), team.size):
-            own = stream._replace(iteration=stream.iteration + block)
-            moves = propagator(length).transitions(states[block * BLOCK : (block + 1) * BLOCK], own)
+            moves = propagator(length).transitions(
+                states[block * BLOCK : (block + 1) * BLOCK], stream.later(block)
+            )
             with np.errstate(divide="ignore"):
-                blocks.append((block, moves.arrivals, np.log(moves.factors) + moves.log_scale))
+                blocks.append((block, moves.arrivals, np.log(abs(moves.factors)) + moves.log_scale))
         return blocks
 
     def serve(request: Any) -> list[Any]:

@@ -54,7 +54,7 @@ def search_modes(chain: Chain, settings: Settings, tuning: OwnTuning, team: Team
 
 
 def _outset(walk: Walk, tuning: SearchTuning) -> Progress:
-    """The family's walkers in the part of the space that has most of them. Probes see to the other parts."""
+    """The family's walkers in the part of the space that has most of them. The wells' see to the others."""
     assert tuning.start_states is not None
     _, parts, counts = np.unique(
         walk.chain.parts_of(tuning.start_states), return_inverse=True, return_counts=True

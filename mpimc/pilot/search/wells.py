@@ -1,8 +1,8 @@
-"""Looks for parts of the space that hold a walk for long, and that the pilot's own walk never came to.
+"""Looks for wells that the search's own walk never came to.
 
-Small populations start from ordered and random states, and lose every walker that comes among the states of
-the sample. If one of them decays at a rate μ all the same, the operator has a level of about that rate, whose
-vector lies where no function was fitted.
+Subpopulations start from suspected wells and from random states, and lose every walker that comes among the
+states of the sample. If one of them decays at a rate μ all the same, the operator has a level of about that
+rate, whose vector lies where no function was fitted.
 """
 
 import math
@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.functions.local_features import LocalFeatures
-from mpimc.pilot.search.chain import BLOCK, Paths, Walk, reweighed
+from mpimc.pilot.search.chain import BLOCK, Paths, Walk
+from mpimc.pilot.wells import ordered_states
 
-MOST_PARITIES = 3  # each part of the space that they make gets a probe
+MOST_PARITIES = 3  # each part of the space that they make gets a subpopulation
 _RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4, 12, 16
-_WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the probes together, and of one
+_WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the subpopulations together, and of one
 _CHECKS = 12  # the first half lets a probe settle, and the second measures its rate
 _SAMPLE = 4096
 _CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a start presumably never leads
@@ -30,11 +31,10 @@ class Well(NamedTuple):
 
 
 @dataclass
-class _Probe:
+class _Subpopulation:
     start: np.ndarray
     reachable: bool
     states: np.ndarray
-    weights: np.ndarray
     growths: list[float] = field(default_factory=list)  # the logarithms of what stayed away, in each lag
     whole_growths: list[float] = field(default_factory=list)
 
@@ -48,52 +48,59 @@ def wells_beside(
     lag: float,
     limit: float,
 ) -> list[Well]:
-    """The probes that last. Those that decay much faster than at the rate `limit` are given up early."""
+    """Those that last. Any that decays much faster than at the rate `limit` is given up early."""
     sample = paths.states[1:].reshape(-1, paths.states.shape[2])
     sample = sample[walk.comb(paths.weights[1:].reshape(-1), _SAMPLE)]
     familiar, familiar_parts = features(sample), np.unique(walk.chain.parts_of(sample))
-    probes = _probes(walk, sample)
+    tried = _subpopulations(walk, sample)
     for check in range(_CHECKS):
-        if not probes:
+        if not tried:
             return []
-        # Fisher's discriminant between each probe, as it is now, and the sample.
-        centres = np.array([features(probe.states) @ probe.weights for probe in probes])
+        # Fisher's discriminant between each subpopulation, as it is now, and the sample.
+        centres = np.array([features(each.states).mean(axis=1) for each in tried])
         directions = ((centres - mean) @ white @ white.T).astype(np.float32)
         scores = directions @ familiar
         edges, distances = scores.max(axis=1), np.einsum("pf,pf->p", directions, centres - mean)
         breaks_constraint = distances > _CONSTRAINED * scores.std(axis=1)
-        _advance(walk, probes, lag)
-        for probe, direction, edge in zip(probes, directions, edges, strict=True):
-            probe.whole_growths.append(probe.growths[-1])
-            # A start itself may be far from the well that it falls into, so the first check spares all.
-            if check and walk.chain.parts_of(probe.start[None]) in familiar_parts:
-                away = direction @ features(probe.states) > edge + 1e-3 * abs(edge)
-                probe.weights, kept = reweighed(probe.weights, np.where(away, 0, -np.inf))
-                probe.growths[-1] += kept
+        # A start itself may be far from the well that it falls into, so the first check spares all.
+        mixes = np.isin(walk.chain.parts_of(np.array([each.start for each in tried])), familiar_parts)
+        _advance(
+            walk,
+            tried,
+            lag,
+            features,
+            directions,
+            np.where(mixes & (check > 0), edges + 1e-3 * abs(edges), -np.inf),
+        )
         lost = (paths.growth - 2 * limit) * lag - 2
-        probes = [
-            p
-            for p, breaks in zip(probes, breaks_constraint, strict=True)
-            if p.reachable or not (check and breaks)
+        tried = [
+            each
+            for each, breaks in zip(tried, breaks_constraint, strict=True)
+            if (each.reachable or not (check and breaks))
+            and np.isfinite(each.growths[-1])
+            and (check < 2 or max(each.growths[-2:]) > lost)
         ]
-        probes = [p for p in probes if p.weights.any() and (check < 2 or max(p.growths[-2:]) > lost)]
     wells = []
-    for probe in probes:
-        rates = paths.growth - np.array(probe.growths[_CHECKS // 2 :]) / lag
+    for each in tried:
+        rates = paths.growth - np.array(each.growths[_CHECKS // 2 :]) / lag
         # What nothing leaves is presumably a state that the user's start never comes to.
-        if probe.reachable or (probe.states != probe.start).any():
-            least_rate = rates.mean() - 3 * rates.std(ddof=1) / math.sqrt(len(rates))
+        if each.reachable or (each.states != each.start).any():
+            # Of the factors and not their logarithms, which one great loss would spread in both directions.
+            factors = np.exp(lag * (rates.min() - rates))
+            least_rate = (
+                rates.min() - math.log(factors.mean() + 3 * factors.std(ddof=1) / len(rates) ** 0.5) / lag
+            )
             # A guide that is far too small there sends a flood of weight from the well into the sample.
             flood = (
-                np.mean(probe.whole_growths[_CHECKS // 2 :])
+                np.mean(each.whole_growths[_CHECKS // 2 :])
                 - max(paths.growth, paths.growth - rates.mean()) * lag
             )
-            states = probe.states[walk.comb(probe.weights, BLOCK)]
-            wells.append(Well(least_rate, states, probe.reachable and flood < _MOST_FLOOD))
+            states = each.states[walk.comb(np.ones(len(each.states)), BLOCK)]
+            wells.append(Well(least_rate, states, each.reachable and flood < _MOST_FLOOD))
     return wells
 
 
-def _probes(walk: Walk, sample: np.ndarray) -> list[_Probe]:
+def _subpopulations(walk: Walk, sample: np.ndarray) -> list[_Subpopulation]:
     chain, space = walk.chain, walk.chain.graph.space
     shuffled = walk.random.integers(space.site_states, size=(_RANDOM_STARTS, space.sites)) % space.sizes
     # A change of a site or two leads to the neighbouring values of whatever is conserved.
@@ -103,44 +110,36 @@ def _probes(walk: Walk, sample: np.ndarray) -> list[_Probe]:
         altered[rows, sites] = (altered[rows, sites] + steps) % space.sizes[sites]
     one_a_part = np.unique(chain.parts_of(space.pack(altered)), return_index=True)[1][: 2**MOST_PARITIES]
     altered = altered[np.union1d(one_a_part, np.arange(_ALTERED_STARTS))]
-    guesses = space.pack(np.concatenate([_ordered_starts(walk), shuffled, altered]))
+    guesses = np.concatenate(
+        [ordered_states(chain)[:_MOST_ORDERED_STARTS], space.pack(np.concatenate([shuffled, altered]))]
+    )
     if chain.inside is not None:
         guesses = guesses[chain.inside(guesses)]
     given = guesses[:0] if chain.starts is None else walk.random.permutation(chain.starts)[:_MOST_USER_STARTS]
     starts = [*((start, chain.reaches_all_inside) for start in guesses), *((start, True) for start in given)]
-    return [_Probe(start, reachable, start[None], np.ones(1)) for start, reachable in starts]
+    return [_Subpopulation(start, reachable, start[None]) for start, reachable in starts]
 
 
-def _ordered_starts(walk: Walk) -> np.ndarray:
-    graph, inside = walk.chain.graph, walk.chain.inside
-    layers = graph.ordered_layers()
-    if inside is not None:
-        layers = layers[inside(graph.space.pack(layers))]
-    if (
-        walk.chain.reaches_all_inside
-    ):  # the sample has every image of its states, and a layer speaks for its own
-        places = {layer.tobytes(): n for n, layer in enumerate(layers)}
-        images = [
-            [places.get(image.tobytes(), n) for n, image in enumerate(each.apply(layers))]
-            for each in graph.symmetries
-        ]
-        layers = layers[np.min([range(len(layers)), *images], axis=0) == np.arange(len(layers))]
-    layers = walk.random.permutation(layers)
-    simplest_first = np.argsort([len(set(layer)) for layer in layers.tolist()], kind="stable")
-    return layers[simplest_first[:_MOST_ORDERED_STARTS]]
+def _advance(
+    walk: Walk,
+    tried: list[_Subpopulation],
+    lag: float,
+    features: LocalFeatures,
+    directions: np.ndarray,
+    edges: np.ndarray,
+) -> None:
+    """By one lag, at whose end only those walkers stay that lie beyond their edge."""
 
+    def stays(arrivals: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        return np.einsum("nf,fn->n", directions[owners], features(arrivals)) > edges[owners]
 
-def _advance(walk: Walk, probes: list[_Probe], lag: float) -> None:
-    """By one lag, with each probe combed on its own."""
-    teeth = max(_WALKERS // len(probes), _FEWEST_EACH)
-    for probe in probes:
-        probe.growths.append(0.0)
-    for _ in range(max(1, round(lag))):
-        states = np.concatenate([probe.states[walk.comb(probe.weights, teeth)] for probe in probes])
-        states, logs = walk.jump(states, min(lag, 1))
-        for n, probe in enumerate(probes):
-            own = slice(n * teeth, (n + 1) * teeth)
-            alive = float(probe.weights.any())
-            probe.weights, growth = reweighed(np.full(teeth, alive / teeth), logs[own])
-            probe.states = states[own]
-            probe.growths[-1] += growth
+    size = max(_WALKERS // len(tried), _FEWEST_EACH)
+    states = np.array([each.states[walk.comb(np.ones(len(each.states)), size)] for each in tried])
+    before = walk.apart(states, max(1, round(lag)) - 1, min(lag, 1))
+    last = walk.apart(before.walkers.reshape(states.shape), 1, min(lag, 1), stays)
+    earlier = before.growths().sum(axis=0) if len(before.logs) else 0
+    growths, whole_growths = (earlier + last.growths(confined)[0] for confined in (True, False))
+    for n, each in enumerate(tried):
+        each.states = last.walkers.reshape(states.shape)[n]
+        each.growths.append(growths[n])
+        each.whole_growths.append(whole_growths[n])

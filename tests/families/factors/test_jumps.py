@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import guides
 import numpy as np
 import pytest
 from jumping import assert_columns_unbiased, guided
@@ -11,7 +12,6 @@ from unbiased import LIMIT
 
 from mpimc.families.factors.controls import Controls
 from mpimc.families.factors.draw_kernel import SEGMENTS
-from mpimc.families.factors.pilot import Pilot
 from mpimc.families.factors.propagator import FactorPropagator
 from mpimc.interface.family import family_of
 from mpimc.parallel.team import Team
@@ -21,7 +21,7 @@ from mpimc.settings import Settings
 
 def random_tuning(family, size=0.1):
     tuning, random = (
-        Pilot(family.stack, family.starts, Settings(seed=1), Team()).outset(),
+        family.tune(Settings(seed=1), None, Team()),
         np.random.default_rng(1),
     )
 
@@ -29,11 +29,11 @@ def random_tuning(family, size=0.1):
         values = getattr(part, name)
         return part._replace(**{name: values + size * random.standard_normal(len(values), np.float32)})
 
-    (tables, fields), (windows, pairs) = tuning.draw, tuning.guide_terms
+    tables, fields = tuning.draw
     return replace(
         tuning,
         draw=tuning.draw._make([shaken(tables, "values"), shaken(fields, "coefficients")]),
-        guide_terms=tuning.guide_terms._make([shaken(windows, "values"), shaken(pairs, "coefficients")]),
+        guide_form=guides.shaken(tuning.guide_form, random, size),
     )
 
 
@@ -66,7 +66,7 @@ def test_any_control_variate_leaves_the_readings_unbiased(kind):
         random_tuning(family),
         np.random.default_rng(2),
     )
-    sampler, guide = tuning.sampler(family.stack), tuning.fitted_guide(family.stack)
+    sampler, guide = tuning.sampler(family.stack), tuning.guide_form.on(family.space)
 
     def tests(rows):
         return np.array([np.ones(len(rows)), np.cos(rows[:, 0] % 7.0)])
@@ -97,15 +97,15 @@ def test_a_wide_path_weighs_its_elements_over_the_chances_that_it_was_drawn_with
     )
     workspace = sampler.workspace(count // 64)
     drawn = sampler.paths(family.space.pack(old), Stream(1, 0, 0).key(0), 0, range(1), workspace=workspace)
-    new, surprises = family.space.for_user(drawn.arrivals), np.hstack(list(workspace.surprises)).astype(float)
+    new, scores = family.space.for_user(drawn.arrivals), np.hstack(list(workspace.scores)).astype(float)
     assert np.array_equal(family.space.pack(new), drawn.arrivals)
-    own = np.take_along_axis(surprises.reshape(sites, -1, count), new.T[:, None] * (states > 2), axis=1)[:, 0]
+    own = np.take_along_axis(scores.reshape(sites, -1, count), new.T[:, None] * (states > 2), axis=1)[:, 0]
     logs = sum(np.log(t[(*new.T[list(a)], *old.T[list(b)])]) for a, b, t in family.stack.drawn_layers[0])
     np.testing.assert_allclose(drawn.logs, logs - np.log(1 - abs(own)).sum(axis=0), atol=1e-9)
 
-    surprises = surprises.reshape(sites, -1, count)[:, 0]
-    assert abs(surprises.mean(axis=1) / surprises.std(axis=1)).max() < LIMIT / np.sqrt(count)
-    assert abs(np.triu(np.corrcoef(surprises), 1)).max() < LIMIT / np.sqrt(count)
+    scores = scores.reshape(sites, -1, count)[:, 0]
+    assert abs(scores.mean(axis=1) / scores.std(axis=1)).max() < LIMIT / np.sqrt(count)
+    assert abs(np.triu(np.corrcoef(scores), 1)).max() < LIMIT / np.sqrt(count)
 
 
 def test_weights_beyond_the_range_of_a_float_are_rescaled():

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from products_of_factors import KINDS, example, ising_ring, leading, random_product, split_ring
+from products_of_factors import KINDS, example, leading
 
 import mpimc
 from mpimc.interface.family import family_of
-from mpimc.parallel.team import Team
-from mpimc.settings import Settings
 
 
 def assert_finds(operator, expected, precision, particles=3000):
@@ -57,39 +55,6 @@ def test_a_metastable_phase_survives_the_pilot():
 def test_the_xx_chain_agrees_with_its_closed_form_where_no_vector_fits(correlation, eigenpairs):
     chain = mpimc.model("xxz", temperature=0.04, anisotropy=0, trotter=17, correlation=correlation)
     assert_finds(chain, np.exp(family_of(chain).closed_form.log_abs), 0.02, particles=1000 * eigenpairs**3)
-
-
-def fitted(operator):
-    family, tuning = family_of(operator), None
-    while tuning is None or tuning.pace:
-        tuning = family.tune(Settings(seed=1, particles=10**6), tuning, Team())
-    return tuning
-
-
-@pytest.mark.parametrize("operator", [mpimc.model("ising3d", size="5x5"), random_product(8, 3, 1, seed=1)])
-def test_the_fits_take_away_most_of_the_weights_variance(operator):
-    variances = fitted(operator).variances
-    assert variances[-1] < variances[0] / 15
-
-
-def asymmetry(operator, permutation):
-    """The most that permuting the site states changes the fitted ln g of a row."""
-    stack = family_of(operator).stack
-    guide = fitted(operator).fitted_guide(stack)
-    rows = np.random.default_rng(1).integers(operator.site_states, size=(200, operator.sites))
-    plain, permuted = (guide(stack.space.pack(each)) for each in (rows, np.array(permutation)[rows]))
-    return abs(plain - permuted).max() / plain.std()
-
-
-@pytest.mark.parametrize(
-    ("operator", "permutation"), [(ising_ring(40, 0.44), [1, 0]), (split_ring(), [1, 2, 0])]
-)
-def test_the_guide_favours_no_twin_phase(operator, permutation):
-    assert asymmetry(operator, permutation) < 1e-3
-
-
-def test_the_guide_follows_a_field_that_tells_the_phases_apart():
-    assert asymmetry(ising_ring(12, 0.3, field=0.1), [1, 0]) > 0.5
 
 
 def test_a_conserved_parity_is_found_and_asks_for_no_start():

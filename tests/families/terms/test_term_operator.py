@@ -147,7 +147,6 @@ def test_it_knows_whether_it_is_real_and_symmetric(terms, dtype, symmetric):
         ({"start": [2] * 20}, "from 0 to 1, not 2"),
         ({"start": "01" * 10}, "as a list of numbers"),
         ({"expectations": {"m": [((20,), Z)]}}, "expectation 'm': term 0"),
-        ({"guide": lambda state: 0.0}, "takes no guide"),
         ({"sites": 5000}, "sites must be a whole number from 1 to 4096"),
     ],
 )

@@ -1,197 +1,132 @@
-"""The walk in continuous time samples the exponential of the guided matrix, with a good guide."""
-
-import dataclasses
+"""The walk in continuous time samples the exponential of the guided matrix, on either kind of clock."""
 
 import numpy as np
 import pytest
 import scipy.linalg
+from guides import random_form
 from sums_of_terms import all_digits, by_columns, heisenberg, numbers_of, random_terms, ring
 
 import mpimc
-from mpimc.families.terms.ansatz import site_features, tied_ansatz
-from mpimc.families.terms.couplings import couplings_of
-from mpimc.families.terms.graph import graph_of
-from mpimc.families.terms.guide import GRID, Guide, GuideForm
-from mpimc.families.terms.hop_kernel import Foresight
-from mpimc.families.terms.hops import HopLayout
-from mpimc.families.terms.pilot import TermTuning
-from mpimc.families.terms.propagator import TimePropagator
-from mpimc.families.terms.troops import SPREAD
+from mpimc.families.terms.moves import MoveLayout
+from mpimc.families.terms.propagator import END, MIDWAY, LookAhead, TimePropagator, Timing
+from mpimc.functions.local_features import LocalFeatures
+from mpimc.functions.site_functions import SiteFunctionsForm, padded
 from mpimc.interface.family import family_of
-from mpimc.interface.tuning import Tuning
-from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
-from mpimc.settings import Settings
-from mpimc.trees import from_tree, to_tree
 
-PATHS = 100_000
-x, z, n = map(mpimc.site_operator, ("x", "z", "n"))
+GROUPS = 1500
 
 
-def random_guide(random, features, strength):
-    left, right = np.triu_indices(features + 1)
-    keep = right > 0
-    coefficients = np.round(strength * random.normal(size=keep.sum()) / GRID) * GRID
-    return GuideForm(right[keep] - 1, left[keep] - 1, coefficients)
-
-
-@pytest.mark.parametrize(
-    ("sites", "features", "scale"),
-    [
-        (5, [[-1], [1]], 1),
-        (3, [[-2], [0], [2]], 1e-80),
-        (3, np.eye(3, dtype=int), 1),
-        (2, [[-4], [-2], [0], [2], [4]], 1),
-    ],
-)
-def test_paths_sample_the_exponential_and_its_mean(sites, features, scale):
-    random, features = np.random.default_rng(sites), np.array(features)
-    terms = [
-        (where, scale * abs(m)) for where, m in random_terms(random, sites, len(features), 8, min(sites, 3))
-    ]
-    operator = mpimc.TermOperator(sites=sites, site_states=len(features), terms=terms, which="highest")
-    space = operator._space
-    layout = HopLayout(operator._tables.pieces, space, 1.0, features)
+def walk_of(terms, sites, states, channels, shared, random):
+    """(a propagator with a poor guide, its Δt (A - growth)). A shared clock's caps cut many rates off."""
+    operator = mpimc.TermOperator(sites=sites, site_states=states, terms=terms, which="highest")
+    layout = MoveLayout(operator._tables.pieces, operator._space, 1.0)
     matrix = by_columns(operator._tables) / layout.unit
-    duration = 2 / matrix.sum(axis=0).mean()
-    form = random_guide(random, sites * features.shape[1], 0.1 / np.ptp(features))
-    form = dataclasses.replace(form, foresight=Foresight(0.3 * duration, -0.2 * duration, 0.1, 0.5))
-    propagator = TimePropagator(layout, form).timed(duration, growth=1 / duration)
-    states = space.pack(all_digits(sites, len(features)))
-    guide = np.exp(propagator.log_guide(states))
-    exponent = guide[:, None] * matrix / guide * duration - np.eye(len(matrix))
-    jump = scipy.linalg.expm(exponent)
-    mean = np.linalg.solve(exponent, jump - np.eye(len(matrix)))
-
-    paths = propagator.paths(np.tile(states[5], (PATHS, 1)), Stream(1, 0, 0))
-    for ends, factors, expected in (
-        (paths.arrivals, paths.factors, jump),
-        (paths.midway, paths.midway_factors, mean),
-    ):
-        found, squares = (
-            np.bincount(numbers_of(space, ends), factors**p, len(matrix)) / PATHS for p in (1, 2)
+    growth = matrix.sum(axis=0).mean()
+    timing = Timing(2 / growth, growth / 2)
+    if shared:
+        caps = np.ceil(4 * layout.largest / layout.largest.max()).astype(int)
+        timing = timing._replace(
+            least_cap=layout.largest.max() / 4, caps=caps, evaluations=growth, excess=0.1
         )
-        assert (
-            abs(found - expected[:, 5]) < 4.5 * np.sqrt(squares / PATHS) + 10 * factors.mean() / PATHS
-        ).all()
+    guide = random_form(random, operator._space, channels, 0.3 / states).on(operator._space)
+    look_ahead = LookAhead(0.6 / growth, -0.4 / growth, 0.1, 0.5)
+    return TimePropagator(layout, guide, look_ahead).timed(timing), 2 * matrix / growth - np.eye(len(matrix))
 
 
-def test_weights_are_exact_although_rates_are_rough():
-    """One hop, with no way back. Its weight must make up for the error of its rate."""
-    operator = mpimc.TermOperator(sites=1, terms=[((0,), [[0, 0], [0.7, 0]])], which="highest")
-    layout = HopLayout(operator._tables.pieces, operator._space, 1.0, np.array([[-1], [1]]))
-    form = GuideForm(np.array([0]), np.array([-1]), np.array([0.1875]))
-    paths = (
-        TimePropagator(layout, form).timed(1e-3, 0.0).paths(np.zeros((PATHS, 1), np.uint64), Stream(2, 0, 0))
-    )
-    correction = 0.7 * 2**0.375 / paths.rates[0]
-    assert 1e-6 < abs(correction - 1) < 2e-4
-    hopped = paths.factors[paths.arrivals[:, 0] == 1] / correction
-    assert hopped.min() == pytest.approx(1, abs=5e-5) and hopped.max() == pytest.approx(
-        paths.factors[0], abs=5e-5
-    )
+def assert_mean(values, expected, allowance=0.0):
+    """Of values[..., path]. The 64 paths of a group share their clock, so only groups are independent."""
+    groups = values.reshape(*values.shape[:-1], GROUPS, 64).mean(axis=-1)
+    assert (abs(groups.mean(axis=-1) - expected) <= 4.5 * groups.std(axis=-1) / GROUPS**0.5 + allowance).all()
 
 
-def test_a_path_depends_on_its_global_index_alone():
-    operator = mpimc.TermOperator(sites=150, terms=heisenberg(ring(150)))
-    layout, random = family_of(operator)._walk.layout, np.random.default_rng(3)
-    propagator = TimePropagator(layout, random_guide(random, 150, 0.01))
-    digits = random.integers(2, size=(200, 150))
-    whole = propagator.paths(operator._space.pack(digits), Stream(3, 0, 0))
-    part = propagator.paths(operator._space.pack(digits[64:]), Stream(3, 0, 0), first=64)
-    for all_of_them, some in zip(whole, part, strict=True):
-        np.testing.assert_array_equal(all_of_them[64:], some)
-    arrivals = operator._space.for_user(whole.arrivals)
-    assert (arrivals.sum(axis=1) == digits.sum(axis=1)).all() and (arrivals != digits).any(axis=0).all()
-
-
-def potts(sites):
-    mixing, equal = np.ones((3, 3)) - np.eye(3), np.diag(np.eye(3).ravel())
-    return [(bond, -equal) for bond in ring(sites)] + [((site,), -mixing) for site in range(sites)]
-
-
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize(
-    ("terms", "states", "parameters"),
-    [
-        (sum(-z(i) * z(j) - x(i) for i, j in ring(8)), 2, 4),
-        (sum(-z(i) * z(j) - x(i) + (-1) ** i * z(i) for i, j in ring(8)), 2, 5),
-        (potts(8), 3, 9),
-    ],
+    ("sites", "states", "channels", "scale"), [(5, 2, 1, 1), (3, 3, 1, 1e-80), (3, 3, 3, 1), (2, 5, 1, 1)]
 )
-def test_every_guide_has_the_symmetries_of_the_operator(terms, states, parameters):
-    operator, random = mpimc.TermOperator(sites=8, site_states=states, terms=terms), np.random.default_rng(4)
-    pieces, space = operator._tables.pieces, operator._space
-    graph, features = graph_of(pieces, space), site_features(pieces, states, [])
-    ansatz = tied_ansatz(couplings_of(pieces, 8, features), features, graph.symmetries, coupled=True)
-    assert ansatz.size == parameters
-    guide = Guide(ansatz.form(random.normal(size=parameters)), HopLayout(pieces, space, -1.0, features))
-    digits = random.integers(states, size=(50, 8))
-    for symmetry in graph.symmetries:
-        np.testing.assert_array_equal(guide(space.pack(symmetry.apply(digits))), guide(space.pack(digits)))
+def test_paths_sample_the_exponential_and_its_mean(sites, states, channels, scale, shared):
+    random = np.random.default_rng(sites)
+    terms = [(where, scale * abs(m)) for where, m in random_terms(random, sites, states, 8, min(sites, 3))]
+    propagator, exponent = walk_of(terms, sites, states, channels, shared, random)
+    space = propagator.layout.space
+    every = space.pack(all_digits(sites, states))
+    guide = np.exp(propagator.log_guide(every))
+    exponent = guide[:, None] * exponent / guide
+    jump = scipy.linalg.expm(exponent)
+    mean = np.linalg.solve(exponent, jump - np.eye(len(jump)))
+
+    paths = propagator.paths(np.tile(every[5], (64 * GROUPS, 1)), Stream(1, 0, 0))
+    for stop, expected in ((END, jump), (MIDWAY, mean)):
+        factors = paths.factors[stop]
+        sent = (numbers_of(space, paths.states[stop]) == np.arange(len(jump))[:, None]) * factors
+        assert_mean(sent, expected[:, 5], 10 * abs(factors).mean() / len(factors))
 
 
-def fitted(family):
-    tuning = family.tune(Settings(seed=1), None, Team())
-    while tuning.pair_guide is None:
-        tuning = family.tune(Settings(seed=1), tuning, Team())
-    return tuning
+@pytest.mark.parametrize(("states", "channels"), [(2, 1), (4, 1), (3, 3)])
+def test_the_rates_follow_the_whole_guide(states, channels):
+    """Wrong ratios would add no bias, but only noise."""
+    random = np.random.default_rng(7)
+    terms = [(where, abs(matrix)) for where, matrix in random_terms(random, 4, states, 8, 3)]
+    propagator, _ = walk_of(terms, 4, states, channels, False, random)
+    operator, space = mpimc.TermOperator(sites=4, site_states=states, terms=terms), propagator.layout.space
+    every = space.pack(all_digits(4, states))
+    guide = np.exp(propagator.guide(every)[0])
+    expected = guide @ by_columns(operator._tables) / guide / propagator.layout.unit
+    np.testing.assert_allclose(propagator.outset(every).local_growths, expected, rtol=1e-4)
 
 
-def variance_left_by_the_fit(operator):
-    """Of the local energy, as a share of that without a guide."""
-    family = family_of(operator)
-    tuning = fitted(family)
-    guided, plain = (
-        family.propagator(each).paths(tuning.start_states, Stream(0, 0, 0), duration=0.0).local_growths.var()
-        for each in (tuning, TermTuning(continuous=True))
+@pytest.mark.parametrize("shared", [False, True])
+def test_weights_are_exact_although_rates_are_rough(shared):
+    """One hop, with no way back. Its weight must make up for the error of its rate, and for a low cap."""
+    operator = mpimc.TermOperator(sites=2, terms=[((0,), [[0, 0], [0.7, 0]])], which="highest")
+    layout, space = MoveLayout(operator._tables.pieces, operator._space, 1.0), operator._space
+    guide = random_form(np.random.default_rng(1), space, 1, 0.3).on(space)
+    timing = Timing(1e-9, 0.0, 1.0, 0.01, np.ones(1, int), 1e-9) if shared else Timing(1e-9)
+    ends = np.array([[0], [1]], np.uint64)
+    true_rate = 0.7 * np.exp(np.diff(guide(ends)[0])[0])
+    rate = TimePropagator(layout, guide).timed(timing).outset(ends, each_rate=True).midway_rates[0, 0]
+    assert rate == pytest.approx(0.01 if shared else true_rate, rel=1e-4)
+    paths = (
+        TimePropagator(layout, guide)
+        .timed(timing._replace(duration=1e-3 / rate))
+        .paths(ends[:1].repeat(64 * GROUPS, axis=0), Stream(2, 0, 0))
     )
-    return guided / plain
+    hopped = paths.factors[END][paths.states[END, :, 0] == 1] * rate / true_rate
+    assert len(hopped) > 30 and hopped.min() > 1 - 1e-6 and hopped.max() < np.exp(1e-3) + 1e-6
 
 
-@pytest.mark.parametrize("reversible", [True, False])
-def test_the_fit_finds_a_guide_that_is_exact(reversible):
-    """A Markov generator in disguise, whose left vector is a pair guide."""
-    random, fields = np.random.default_rng(5), np.linspace(-1, 1, 10)
-    down, up = mpimc.site_operator("b"), mpimc.site_operator("b+")
-    terms = 0
-    for i, j in ring(10):
-        back, coupling = (1.0 if reversible else random.uniform(0.2, 2)), 0.3
-        ratio = (
-            np.cosh(coupling) + np.sinh(coupling) * z(j),
-            np.cosh(coupling) + np.sinh(coupling) * z(i - 1 if i else 9),
-        )
-        inverse = [2 * np.cosh(coupling) - each for each in ratio]
-        raised, lowered = (
-            np.exp(fields[i]) * ratio[0] * ratio[1],
-            np.exp(-fields[i]) * inverse[0] * inverse[1],
-        )
-        terms += up(i) - (1 - n(i)) * raised + back * (down(i) - n(i) * lowered)
-    operator = mpimc.TermOperator(sites=10, terms=terms, which="highest")
-    assert operator._tables.symmetric == reversible
-    assert variance_left_by_the_fit(operator) < 1e-3
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_control_variate_has_mean_0_and_is_most_of_the_noise(shared):
+    random = np.random.default_rng(8)
+    terms = [(where, abs(matrix)) for where, matrix in random_terms(random, 5, 2, 8, 2)]
+    propagator, _ = walk_of(terms, 5, 2, 1, shared, random)
+    space, supports = propagator.layout.space, [(0,), (3,), (1, 2)]
+    tests = SiteFunctionsForm(
+        supports=padded(supports),
+        weights=random.normal(size=(len(LocalFeatures(space, supports)), 2)),
+        user_weights=np.empty((0, 2)),
+        offsets=np.zeros(2),
+        alternates=np.zeros(2, bool),
+        monomials=padded([(0,), (0, 1)]),
+        coefficients=np.eye(2),
+    ).on(space)
+    brief = propagator.timed(propagator.timing._replace(duration=propagator.timing.duration / 20))
+    paths = brief.paths(np.full((64 * GROUPS, 1), 9, np.uint64), Stream(4, 0, 0), each_rate=True)
+    _, changes, chances = brief.measuring(tests, 1.0, np.ones(2)).read(paths)
+    assert_mean(chances, 0.0)
+    assert all(np.corrcoef(*pair)[0, 1] > 0.7 for pair in zip(changes, chances, strict=True))
 
 
-def test_the_guide_tells_strong_bonds_from_weak_ones_where_all_sites_are_coupled():
-    random = np.random.default_rng(6)
-    bonds = [random.normal() / (j - i) ** 3 * z(i) * z(j) for j in range(30) for i in range(j)]
-    operator = mpimc.TermOperator(sites=30, terms=bonds + [-2 * x(i) for i in range(30)])
-    assert variance_left_by_the_fit(operator) < 2e-3
-
-
-def test_the_guide_also_fits_a_well_that_the_first_vector_shuns():
-    bonds = [(i, (i + step) % 12) for i in range(12) for step in (1, 4)]
-    terms = sum(-z(i) * z(j) for i, j in bonds) - sum(1.5 * x(i) + 0.05 * z(i) for i in range(12))
-    family = family_of(mpimc.TermOperator(sites=12, terms=terms))
-    against_the_field = np.full((1000, 1), 2**12 - 1, np.uint64)
-    factors = family.propagator(fitted(family)).paths(against_the_field, Stream(0, 0, 0)).factors
-    assert np.log(factors).var() < SPREAD
-
-
-def test_a_fit_that_is_stored_between_stages_gives_the_same_guide():
-    family = family_of(mpimc.TermOperator(sites=24, terms=heisenberg(ring(24)), start=[0, 1] * 12))
-    tuning = None
-    while tuning is None or tuning.pair_guide is None:
-        tuning = TermTuning.of(from_tree(Tuning, to_tree(family.tune(Settings(seed=1), tuning, Team()))))
-    logs = [family.propagator(each).log_guide(tuning.start_states) for each in (tuning, fitted(family))]
-    assert logs[0].std() > 0.1
-    np.testing.assert_array_equal(*logs)
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_path_depends_on_its_global_index_alone(shared):
+    operator, random = mpimc.TermOperator(sites=150, terms=heisenberg(ring(150))), np.random.default_rng(3)
+    layout, space = family_of(operator)._walk.layout, operator._space
+    timing = Timing(1.0, 40.0, 1.0, 1.0, np.ones(150, int), 20.0) if shared else Timing(1.0, 40.0)
+    propagator = TimePropagator(layout, random_form(random, space, 1, 0.05).on(space)).timed(timing)
+    digits = random.integers(2, size=(200, 150))
+    whole = propagator.paths(space.pack(digits), Stream(3, 0, 0), sums=(0, 1, 2))
+    part = propagator.paths(space.pack(digits[64:]), Stream(3, 0, 0), first=64, sums=(0, 1, 2))
+    for all_of_them, some in zip(whole[:-1], part[:-1], strict=True):
+        np.testing.assert_array_equal(all_of_them[:, 64:], some)
+    arrivals = space.for_user(whole.states[END])
+    assert (arrivals.sum(axis=1) == digits.sum(axis=1)).all() and (arrivals != digits).any(axis=0).all()

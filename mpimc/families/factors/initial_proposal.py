@@ -8,7 +8,8 @@ import scipy.linalg
 
 from mpimc.families.factors.choice_kernel import FORBIDDEN
 from mpimc.families.factors.factor import Layer, LogTable, log_sizes, product_over
-from mpimc.families.factors.rows import Tables, indices_of, kinds_of
+from mpimc.families.factors.features import kinds_of
+from mpimc.functions.rows import Tables, indices_of
 
 _CONTEXTS = 256  # entries of a site's table
 _MOST_CONTEXTS = 4096  # if that lets it hold the site's own factors whole
@@ -43,7 +44,7 @@ def site_tables(layers: Sequence[Layer], influence: Sequence[np.ndarray], site_s
             logs = np.maximum(logs - logs.max(axis=1, keepdims=True), -FORBIDDEN)
             contexts.append(context)
             tables.append(logs[:, 1] - logs[:, 0] if site_states == 2 else logs.reshape(-1))
-    indices = indices_of(contexts, len(influence[0]), site_states, kinds_of(site_states))
+    indices = indices_of(contexts, 2 * len(influence[0]), site_states, kinds_of(site_states))
     return Tables(indices, np.cumsum([0, *map(len, tables[:-1])]), np.concatenate(tables, dtype=np.float32))
 
 
