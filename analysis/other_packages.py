@@ -111,6 +111,9 @@ def test_netket() -> None:
             coefficients=[2.0, 0.5],
         ),
         nk.operator.BoseHubbard(nk.hilbert.Fock(3, 4, n_particles=5), ring, U=2.0),
+        nk.operator.FermionOperator2nd(
+            nk.hilbert.SpinOrbitalFermions(4), ["3^ 0", "0 2", "1^ 1"], [1, 2j, 3], 0.5
+        ),
     ]:
         operator, space = mpimc.TermOperator(terms=given), given.hilbert
         digits = np.asarray(space.states_to_local_indices(space.all_states()))
@@ -150,7 +153,12 @@ def test_what_is_not_taken_is_named() -> None:
         (of.QuadOperator("q0"), "QuadOperator is not taken"),
         (of.QubitOperator("Z0", sympy.Symbol("J")), "not a number"),
         (SparsePauliOp(["Z"], np.array([Parameter("J")])), "not a number"),
-        (nk.operator.fermion.number(nk.hilbert.SpinOrbitalFermions(3), 0), "is not taken"),
+        (
+            nk.operator.fermion.number(
+                nk.hilbert.SpinOrbitalFermions(3, 1 / 2, n_fermions_per_spin=(1, 2)), 0, 1
+            ),
+            "give a start",
+        ),
     ]:
         with pytest.raises(mpimc.InputError, match=cause):
             mpimc.exact(given, 1)

@@ -103,6 +103,14 @@ class Family(ABC, Generic[OwnTuning]):
     def propagator(self, tuning: OwnTuning) -> Propagator:
         """The jump. With a tuning of defaults it samples the plain matrix."""
 
+    def earlier_fingerprint(self) -> str:
+        """The one that a file of format 1 or 2 has for the same input."""
+        return self.fingerprint()
+
+    def was_misread(self) -> bool:
+        """Whether the releases that wrote those formats may have solved another problem for this input."""
+        return False
+
     def removes_phases(self) -> bool:
         """Whether it samples in a basis of phases. The particles of formats 1 and 2 are never in one."""
         return False
@@ -207,8 +215,8 @@ def rounded_digest(arrays: Iterable[np.ndarray], values: np.ndarray, single: typ
     return first + digest([(values / size).astype(single), np.log(size).astype(np.float32)])
 
 
-def matches(family: Family, stored_fingerprint: str) -> bool:
-    return family.fingerprint().startswith(stored_fingerprint)
+def matches(family: Family, stored: str) -> bool:
+    return family.fingerprint().startswith(stored) or family.earlier_fingerprint() == stored
 
 
 def digest(arrays: Iterable[np.ndarray], label: str = " ") -> str:

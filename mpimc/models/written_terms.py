@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.families.terms.fillings import fillings, swapping_components
-from mpimc.families.terms.operator import TermOperator
+from mpimc.families.terms.operator import TermOperator, conserves_charge, starts_with_charge
 from mpimc.interface.family import family_of
 from mpimc.models import sectors
 from mpimc.models.geometry import Geometry, lattice
 from mpimc.models.term_files import Written, read_terms
-from mpimc.sites.conservation import conserves
 from mpimc.sites.symmetry import Symmetry
 from mpimc.sites.terms.algebra import Product, TermSum, named_factor
 
@@ -103,7 +101,7 @@ def _starts_with_sz(operator: TermOperator, sz: float, spinful: bool) -> np.ndar
     """Enough starts to reach every state with that Sᶻ, or the operator's own if it has one."""
     sites = operator.sites
     charges = np.resize([1, -1] if spinful else [1], sites)
-    if not conserves(operator._tables.pieces, np.outer(charges, [0, 1]), 2):
+    if not conserves_charge(operator, charges):
         raise InputError("the terms do not conserve Sz, so sz picks no sector")
     total = round(2 * sz) if spinful else sectors.down_spins(sz, sites)
     if operator.start is not None:
@@ -111,8 +109,7 @@ def _starts_with_sz(operator: TermOperator, sz: float, spinful: bool) -> np.ndar
             raise InputError(f"the start does not have {sectors.sz_name(sz)}")
         if operator.count is None:
             return operator.start
-    order = np.argsort(np.arange(sites) % 2, kind="stable")
-    starts, wanted = fillings(total, swapping_components(operator._tables), order, charges.tolist()), ""
+    starts, wanted = starts_with_charge(operator, charges, total), ""
     if operator.count is not None:
         starts, wanted = starts[starts.sum(axis=1) == operator.count], f" and the count {operator.count}"
     if not len(starts):

@@ -25,6 +25,7 @@ class EarlierPart:
     runs: list[Run]
     vectors: Tree | None = None
     structure: Structure = field(default_factory=Structure)
+    misread: bool = False  # its runs are then kept, but do not count
 
     @property
     def for_statistics(self) -> Tuning:

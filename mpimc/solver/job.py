@@ -41,6 +41,8 @@ class Job:
         record.expectation_parts = parts_of(family.expectations())
         if record.earlier and not matches(family, record.fingerprint):  # a built-in model in an older form
             record.fingerprint = family.fingerprint()
+        for part in record.earlier if record.tuning is None else []:
+            part.misread = family.was_misread()
         record.tuning = record.tuning and family.tuning_type.of(record.tuning)
 
     @property
@@ -112,7 +114,7 @@ class Job:
         for part in record.earlier[-1:]:
             old = part.for_statistics
             is_same_basis = part.fingerprint == record.fingerprint and old.sign == tuning.sign
-            if is_same_basis and not self._family.removes_phases():
+            if is_same_basis and not (part.misread or self._family.removes_phases()):
                 record.tuning = replace(tuning, shift=old.shift)
                 record.runs, part.runs = part.runs, []
                 for run in record.runs:

@@ -80,7 +80,8 @@ class Record:
 
     @property
     def earlier_runs(self) -> list[Run]:
-        return [run for part in self.earlier for run in part.runs]
+        """Those that count."""
+        return [run for part in self.earlier if not part.misread for run in part.runs]
 
     @property
     def runs_wanted(self) -> int:
@@ -103,7 +104,7 @@ class Record:
                 vectors=Vectors(**part.vectors) if part.vectors else None,
             )
             for part in self.earlier
-            if part.runs
+            if part.runs and not part.misread
         ]
         return [*earlier, replace(self, earlier=[])] if self.runs or not earlier else earlier
 

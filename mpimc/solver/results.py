@@ -57,6 +57,8 @@ def result_of(record: Record) -> Result:
     warnings = list(warnings_of(analysis, parts[-1]))
     if record.status == "complete" and analysis.precision > (settings.target_error or np.inf):
         warnings.append(f"the target error was not reached: the run ended at {analysis.precision:.2g}")
+    if any(part.misread and part.runs for part in record.earlier):
+        warnings.append("the runs of an earlier release are left out, since it misread these terms")
     analysis, projections = analysis.without_nonsense(), {}
     with np.errstate(all="ignore"):
         scale, exact = np.exp(analysis.log_scale), signs * np.exp(exact_logs)

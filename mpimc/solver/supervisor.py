@@ -169,7 +169,8 @@ class Supervisor:
             if (previous.fingerprint, previous.settings.seed) != (record.fingerprint, record.settings.seed):
                 raise problem
             # This job may have taken over the runs of an earlier release, which the other still sets aside.
-            runs = previous.runs if record.earlier_runs else previous.runs or previous.earlier_runs
+            took_over = not any(part.runs for part in record.earlier)
+            runs = previous.runs or (previous.earlier_runs if took_over else [])
             if previous.settings.particles != record.settings.particles or number >= len(runs):
                 return new_run()
             earlier = runs[number]

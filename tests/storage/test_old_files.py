@@ -11,6 +11,7 @@ from interrupting import bits, stop_at
 
 import mpimc
 from mpimc.cli.main import main
+from mpimc.interface.family import family_of
 from mpimc.models import rebuild
 from mpimc.storage.main_file import read_tree
 
@@ -101,6 +102,17 @@ def test_a_run_goes_on_if_it_can_and_otherwise_a_further_one_follows(name, lengt
 def test_the_paper_method_starts_anew_in_a_basis_of_phases(moved, monkeypatch):
     monkeypatch.setattr("mpimc.interface.family.Family.removes_phases", lambda _: True)
     assert [len(series) for series in mpimc.resume(moved("format-2/paper.h5")).series] == [30, 50]
+
+
+@pytest.mark.parametrize("name", ["format-2/paper.h5", "format-2/terms.h5"])
+def test_runs_of_terms_that_were_misread_are_kept_but_do_not_count(name, moved, monkeypatch):
+    path = moved(name)
+    family = type(family_of(rebuild(mpimc.load(path).source, path.parent)))
+    monkeypatch.setattr(family, "was_misread", lambda _: True)
+    mpimc.resume(path, iterations=60)
+    result = mpimc.load(path)
+    assert [len(series) for series in result.series] == [60] and "misread" in result.warnings[-1]
+    assert len(stored_runs(read_tree(path))) == 2
 
 
 def test_a_further_run_keeps_its_bits_across_stops(moved):

@@ -1,7 +1,7 @@
 """A product of factors behind the interface."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.settings import Settings
 from mpimc.sites.orbits import Orbits
+from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs
+from mpimc.sites.terms.tables import TermTables
 
 
 class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
@@ -43,18 +45,25 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         return self.stack.is_symmetric
 
     def fingerprint(self) -> str:
+        return self._digest(self._choices(self.operator._expectations.values()))
+
+    def earlier_fingerprint(self) -> str:
+        return self._digest(self._choices(map(as_read_earlier, self.operator._expectations.values())))
+
+    def was_misread(self) -> bool:
+        return had_other_signs(self.operator._expectations)
+
+    def _digest(self, choices: list[np.ndarray]) -> str:
         """Of single-precision logarithms, so that another machine's rounding of a table does not count."""
         parts = [np.array([self.space.sites, self.space.site_states, *map(len, self.stack.layers)])]
         for factor in (factor for layer in self.stack.layers for factor in layer):
             sizes = np.log(abs(factor.table) + 1e-300).astype(np.float32)
             parts += [np.array([-1, *factor.variables]), sizes, np.sign(factor.table).astype(np.int8)]
-        return digest([*parts, *self._choices()])
+        return digest([*parts, *choices])
 
-    def _choices(self) -> list[np.ndarray]:
+    def _choices(self, expectations: Iterable[TermTables]) -> list[np.ndarray]:
         """Arrays that change with the start, the sector or the expectation values. None is an empty list."""
-        measured = [
-            array for tables in self.operator._expectations.values() for array in tables.telling_arrays()
-        ]
+        measured = [array for tables in expectations for array in tables.telling_arrays()]
         return [
             *([] if self.starts is None else [self.starts]),
             *self.operator._sector.telling_arrays(),

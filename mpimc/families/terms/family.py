@@ -33,14 +33,14 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
 from mpimc.signed.family import SignedFamily
-from mpimc.sites.conservation import conserved_parities, totals
+from mpimc.sites.conservation import conserved_parities, conserved_sums, totals
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
+from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.kinds import moving_orbitals
 from mpimc.sites.terms.pieces import Piece, adjoint, merged, padded
-from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import reach
 
@@ -73,26 +73,35 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         return self.operator._tables.symmetric
 
     def fingerprint(self) -> str:
+        return self._digest([self.operator._tables, *self.operator._expectations.values()])
+
+    def _digest(self, sums: list[TermTables]) -> str:
+        """Of the operator's sum, and after it the measured ones."""
         operator = self.operator
         space = [] if operator._given_starts is None else [operator._given_starts]
         space += [operator._space.sizes] * operator._space.is_mixed
-        arrays = [*self._telling_tables().telling_arrays(), *space]
-        arrays += [array for tables in operator._expectations.values() for array in tables.telling_arrays()]
+        arrays = [*sums[0].telling_arrays(), *space]
+        arrays += [array for tables in sums[1:] for array in tables.telling_arrays()]
         label = f"{self.which} {operator.sites}" + ("" if operator.count is None else f" {operator.count}")
         return digest(arrays + operator._sector.telling_arrays(), label)
 
-    def _telling_tables(self) -> TermTables:
-        """Orbitals that are only counted change no level here, and older files leave them out."""
+    def earlier_fingerprint(self) -> str:
         operator = self.operator
+        sums, moving = [operator._tables, *operator._expectations.values()], moving_orbitals(operator.terms)
+        return self._digest([as_read_earlier(tables, moving) for tables in sums])
+
+    def was_misread(self) -> bool:
+        """An orbital that is only counted changes signs, but no level. A residue may leave the space."""
+        operator, sizes = self.operator, self.operator._space.sizes
         moving = moving_orbitals(operator.terms)
-        if (
-            operator.fermions is not None
-            or operator._expectations
-            or self.has_symmetries
-            or moving == operator._fermions
-        ):
-            return operator._tables
-        return TermTables(pieces_of(operator.terms, operator._space, moving), operator._space)
+        sees_signs = self.has_symmetries or any(t.max_entries > 1 for t in operator._expectations.values())
+        if (moving != operator._fermions and sees_signs) or had_other_signs(operator._expectations, moving):
+            return True
+        pieces = as_read_earlier(operator._tables).pieces
+        return operator._starts is not None and (
+            len(conserved_sums(pieces, operator.sites, sizes)) < len(operator._conserved)
+            or len(conserved_parities(pieces, operator.sites, sizes)) < len(self._parities)
+        )
 
     def start_digits(self) -> np.ndarray:
         """The user's start, or else uniform and random states."""

@@ -19,7 +19,6 @@ from mpimc.sites.terms.commutation import require_symmetries
 from mpimc.sites.terms.expectations import expectation_tables
 from mpimc.sites.terms.kinds import checked_sizes, orbitals
 from mpimc.sites.terms.listing import listed
-from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.space import SiteSpace
 
@@ -85,7 +84,7 @@ class TermOperator(Operator):
         self.fermions = list(self.fermions) if isinstance(self.fermions, Iterator) else self.fermions
         self._fermions = orbitals(self.fermions, self.terms, space)
         self._sector = sector_of(self.symmetries, self.sites, space.sizes, self._fermions)
-        self._tables = TermTables.of_written(pieces_of(self.terms, space, self._fermions), space)
+        self._tables = TermTables.of_terms(self.terms, space, self._fermions)
         self._expectations = expectation_tables(self.expectations, space, self._fermions)
         self._orbits = Orbits(self._sector, space)
         if self.count is not None:
@@ -158,3 +157,15 @@ class TermOperator(Operator):
         ):
             raise InputError(f"{wanted}, not {digits[*wrong[0]]} at site {wrong[0, 1]}")
         return np.unique(digits.astype(np.int8), axis=0)
+
+
+def conserves_charge(operator: TermOperator, charges: np.ndarray) -> bool:
+    """Whether no hop changes Σ charge × state, on sites of two states."""
+    return conserves(operator._tables.pieces, np.outer(charges, [0, 1]), 2)
+
+
+def starts_with_charge(operator: TermOperator, charges: np.ndarray, total: int) -> np.ndarray:
+    """Enough starts to reach every state in which that sum is `total`. Each charge is 1 or -1."""
+    even_first = np.argsort(np.arange(operator.sites) % 2, kind="stable")
+    components = fillings.swapping_components(operator._tables)
+    return fillings.fillings(total, components, even_first, charges.tolist())

@@ -6,7 +6,6 @@ from typing import Any
 from mpimc.errors import InputError
 from mpimc.sites.terms.kinds import two_state_sites
 from mpimc.sites.terms.listing import listed
-from mpimc.sites.terms.reading import pieces_of
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.space import SiteSpace
 
@@ -20,7 +19,5 @@ def expectation_tables(given: Any, space: SiteSpace, fermions: int = 0) -> dict[
     tables, orbitals, sizes = {}, fermions or two_state_sites(space), space.sizes.tolist()
     for name, written in given.items():
         terms = listed(written, sizes, f"expectation {name!r}")
-        tables[name] = TermTables.of_written(
-            pieces_of(terms, space, orbitals, f"expectation {name!r}: term"), space
-        )
+        tables[name] = TermTables.of_terms(terms, space, orbitals, name)
     return tables

@@ -12,7 +12,7 @@ from mpimc.sites.terms.algebra import Product, SiteMatrix, as_number, named_fact
 _PACKAGES = ("openfermion", "qiskit", "netket")
 _TAKEN = (
     "OpenFermion's qubit, fermion, boson, Majorana and interaction operators, Qiskit's SparsePauliOp"
-    " and NetKet's LocalOperator"
+    " and NetKet's LocalOperator and FermionOperator2nd"
 )
 # γ(2p) = c + c† and γ(2p + 1) = i (c† - c), on orbital p.
 _MAJORANAS = [SiteMatrix(f"γ{axis}", named_factor(axis).matrix, anticommutes=True) for axis in "xy"]
@@ -41,7 +41,11 @@ def implied_by(given: Any) -> Implied:
     classes = _classes(given)
     if hasattr(given, "hilbert"):
         sizes = [int(size) for size in given.hilbert.shape]
-        return Implied(len(sizes), sizes[0] if len(set(sizes)) == 1 else sizes)
+        return Implied(
+            len(sizes),
+            sizes[0] if len(set(sizes)) == 1 else sizes,
+            "SpinOrbitalFermions" in _classes(given.hilbert) or None,
+        )
     if "SparsePauliOp" in classes:
         return Implied(given.num_qubits)
     if "PolynomialTensor" in classes:
@@ -61,8 +65,8 @@ def implied_count(given: Any) -> int | None:
     constraint: Any = getattr(space, "constraint", None)
     if "SumConstraint" not in _classes(constraint):
         raise InputError(
-            f"of NetKet's constraints only a total_sz or n_particles is taken, not that of {space!r:.80};"
-            " give a start or a count"
+            f"of NetKet's constraints only a total_sz, n_particles or n_fermions is taken, not that of"
+            f" {space!r:.80}; give a start or a count"
         )
     first, second = (float(space.local_states[n]) for n in (0, 1))
     return round((float(constraint.sum_value) - space.size * first) / (second - first))
@@ -112,6 +116,9 @@ def _local_terms(given: Any) -> Iterator[Any]:
     elif "PauliStringsBase" in classes:
         for label, value in zip(given.operators, np.asarray(given.weights), strict=True):
             yield _paulis(value, label)
+    elif "FermionOperator2ndBase" in classes:
+        for ladders, value in given.operators.items():
+            yield _fermions(np.asarray(value), ladders)
     elif "SumOperator" in classes:
         for part, value in zip(given.operators, np.asarray(given.coefficients), strict=True):
             for term in _local_terms(part):

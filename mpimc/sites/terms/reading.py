@@ -11,7 +11,15 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.sites.terms.algebra import Product, SiteMatrix, as_number, numeric_matrix
-from mpimc.sites.terms.pieces import LARGEST_MERGED, ROUNDING, Piece, mask_of, merged, without_residue
+from mpimc.sites.terms.pieces import (
+    LARGEST_MERGED,
+    ROUNDING,
+    Piece,
+    mask_of,
+    merged,
+    sites_in,
+    without_residue,
+)
 from mpimc.states.space import SiteSpace
 
 LARGEST_MATRIX = 2**12  # rows of one term
@@ -36,9 +44,12 @@ class _Local(NamedTuple):
         )
 
 
-def pieces_of(terms: list[Any], space: SiteSpace, fermions: int, owner: str = "term") -> list[Piece]:
-    """Merged. `terms` is a flat list, and `fermions` has a bit for each orbital."""
-    splitter = _Splitter(space, fermions)
+def pieces_of(
+    terms: list[Any], space: SiteSpace, fermions: int, expectation: str = "", keeps_residues: bool = False
+) -> list[Piece]:
+    """Merged. `terms` is a flat list, `fermions` has a bit for each orbital, and `expectation` names one."""
+    splitter = _Splitter(space, fermions, bool(expectation), keeps_residues)
+    owner = f"expectation {expectation!r}: term" if expectation else "term"
     pieces: list[Piece] = []
     for number, term in enumerate(terms):
         try:
@@ -72,8 +83,9 @@ def _real_if_close(piece: Piece) -> Piece:
 class _Splitter:
     """Its errors lack a subject. Terms that differ only in where they act are split once."""
 
-    def __init__(self, space: SiteSpace, fermions: int) -> None:
+    def __init__(self, space: SiteSpace, fermions: int, adds_orbitals: bool, keeps_residues: bool) -> None:
         self._sites, self._fermions = space.sites, fermions
+        self._adds_orbitals, self._keeps_residues = adds_orbitals, keeps_residues
         self._sizes: list[int] = space.sizes.tolist()
         self._known: dict[Any, list[_Local]] = {}
 
@@ -84,19 +96,28 @@ class _Splitter:
                     f" has the site {site!r}; sites are whole numbers from 0 to {self._sites - 1}"
                 )
 
-    def _require_kinds(self, term: Product) -> None:
+    def _require_sizes(self, term: Product) -> None:
         for site, factor in term.factors:
             if len(factor.matrix) != self._sizes[site]:
                 raise InputError(
                     f" has {factor.name} for sites of {len(factor.matrix)} states, not {self._sizes[site]}"
                     f" as site {site} has"
                 )
-        unpaired: set[int] = set()  # a pair on one site, such as c+ c, is the same on any kind of site
+
+    def _orbitals_for(self, term: Product) -> int:
+        """A product in an expectation value may have more than the operator, whatever the others have."""
+        unpaired = moving = 0  # a pair on one site, such as c+ c, is the same on any kind of site
         for site, factor in term.factors:
-            unpaired ^= {site} if factor.anticommutes else set()
-        for site in unpaired:
-            if not self._fermions >> site & 1:
-                raise InputError(f" takes site {site} for a fermion's orbital; list it in `fermions`")
+            if factor.anticommutes:
+                unpaired, moving = unpaired ^ 1 << site, moving | 1 << site
+        if not (strangers := unpaired & ~self._fermions):
+            return self._fermions
+        if self._adds_orbitals:
+            return self._fermions | moving
+        self._require_sizes(term)
+        raise InputError(
+            f" takes site {sites_in(strangers)[0]} for a fermion's orbital; list it in `fermions`"
+        )
 
     def matrix(self, term: Any) -> Iterator[Piece]:
         if not isinstance(term, tuple | list) or len(term) != 2:
@@ -127,16 +148,17 @@ class _Splitter:
         self._require_sites(sites[:1] + sites[-1:])
         ranks = {site: rank for rank, site in enumerate(sites)}
         factors = tuple([(ranks[site], factor) for site, factor in term.factors])
-        fermionic = tuple([self._fermions >> site & 1 for site in sites])
+        orbitals = self._orbitals_for(term)
+        fermionic = tuple([orbitals >> site & 1 for site in sites])
         key = factors, fermionic, tuple([self._sizes[site] for site in sites])
         if key not in self._known:
-            self._require_kinds(term)
-            self._known[key] = _split_product(*key)
+            self._require_sizes(term)
+            self._known[key] = _split_product(*key, self._keeps_residues)
         string = 0  # Jordan and Wigner's: a fermion passes all those on lower sites
         for site, factor in term.factors:
             if factor.anticommutes:
                 string ^= (1 << site) - 1
-        string &= self._fermions & ~mask_of(sites)
+        string &= orbitals & ~mask_of(sites)
         coefficient = complex(term.coefficient) if term.coefficient.imag else float(term.coefficient.real)
         return (local.placed(sites, string, coefficient) for local in self._known[key])
 
@@ -162,12 +184,17 @@ def _split_matrix(matrix: np.ndarray, order: tuple[int, ...], sizes: tuple[int, 
 
 
 def _split_product(
-    factors: tuple[tuple[int, SiteMatrix], ...], fermionic: tuple[int, ...], sizes: tuple[int, ...]
+    factors: tuple[tuple[int, SiteMatrix], ...],
+    fermionic: tuple[int, ...],
+    sizes: tuple[int, ...],
+    keeps_residues: bool,
 ) -> list[_Local]:
     matrices = [np.eye(size) for size in sizes]
     for rank, factor in factors:
         so_far = matrices[rank]
-        matrices[rank] = without_residue(so_far @ factor.matrix, abs(so_far) @ abs(factor.matrix))
+        matrices[rank] = so_far @ factor.matrix
+        if not keeps_residues:
+            matrices[rank] = without_residue(matrices[rank], abs(so_far) @ abs(factor.matrix))
         for lower in range(rank if factor.anticommutes else 0):
             matrices[lower] = matrices[lower] @ _PARITY if fermionic[lower] else matrices[lower]
     split, entries = [], 0

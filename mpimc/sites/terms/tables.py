@@ -10,6 +10,7 @@ import numpy as np
 from mpimc.sites.terms.cancellation import is_hermitian, reduced
 from mpimc.sites.terms.column_kernel import Arrays, list_columns
 from mpimc.sites.terms.pieces import Change, Piece, mask_of, sites_in
+from mpimc.sites.terms.reading import pieces_of
 from mpimc.states.columns import BATCH_ENTRIES, Columns
 from mpimc.states.space import SiteSpace
 
@@ -24,18 +25,19 @@ class TermTables:
         self.dtype: type = complex if any(piece.table.dtype.kind == "c" for piece in pieces) else float
         self.changes: list[Change] = list(dict.fromkeys([(), *(piece.change for piece in pieces)]))
         self.max_entries = len(self.changes)
-        self._written = pieces
+        self.terms: list[Any] = []  # as they were written, if it was made from them
+        self.fermions = 0
 
     @classmethod
-    def of_written(cls, pieces: list[Piece], space: SiteSpace) -> Self:
-        """Without what cancels between them."""
-        tables = cls(reduced(pieces, space), space)
-        tables._written = pieces
+    def of_terms(cls, terms: list[Any], space: SiteSpace, fermions: int, expectation: str = "") -> Self:
+        """Without what cancels between them. `expectation` is its name, if it is one."""
+        tables = cls(reduced(pieces_of(terms, space, fermions, expectation), space), space)
+        tables.terms, tables.fermions = terms, fermions
         return tables
 
     def telling_arrays(self) -> list[np.ndarray]:
-        """For a fingerprint. They are those of the terms as written, whatever is then found to cancel."""
-        arrays = TermTables(self._written, self.space).arrays._asdict()
+        """For a fingerprint."""
+        arrays = self.arrays._asdict()
         return [np.asarray(array) for name, array in arrays.items() if not name.endswith("_sizes")]
 
     @functools.cached_property

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
+from sums_of_terms import by_columns
 
 import mpimc
 from mpimc.interface.family import family_of
@@ -306,7 +307,6 @@ def test_numbers_and_lists_mean_what_they_say(terms, lowest):
         ({"terms": [((0,), [1, -1])]}, "needs a square matrix"),
         ({"terms": z(2)}, "has z for sites of 2 states, not 3 as site 2 has"),
         ({"terms": create(0) * remove(1), "fermions": [0]}, "takes site 1 for a fermion's orbital"),
-        ({"terms": create(0) + x(1), "expectations": {"c": remove(1)}}, "'c'.* list it in `fermions`"),
         ({"fermions": [2]}, "site 2, of 3 states"),
         ({"fermions": [True, False, False]}, "fermions has True"),
         ({"sites": 4}, "3 sizes, but there are 4 sites"),
@@ -349,9 +349,40 @@ def test_the_fingerprint_tells_spaces_apart_and_is_that_of_older_files():
     terms = n(1) / 2 - hop - hop.dag()
     prints = [
         family_of(mpimc.TermOperator(**{"sites": 4, "terms": terms} | keywords)).fingerprint()[:12]
-        for keywords in ({}, {"count": 1}, {"count": 2}, {"fermions": True}, {"site_states": [2, 2, 2, 3]})
+        for keywords in ({}, {"count": 1}, {"count": 2}, {"fermions": [0, 2]}, {"site_states": [2, 2, 2, 3]})
     ]
-    assert prints[0] == "71d3cf85a486" and len(set(prints)) == 5
+    earlier = family_of(mpimc.TermOperator(sites=4, terms=terms)).earlier_fingerprint()
+    assert earlier[:12] == "71d3cf85a486" and len(set(prints)) == 5
+    residue = np.array([[0.1 + 0.2, -0.3, 0], [0, 0, 1], [0, 1, 0]])
+    terms = mpimc.site_operator(residue)(0) * mpimc.site_operator(np.ones((3, 3)))(0)
+    earlier = family_of(mpimc.TermOperator(sites=2, site_states=3, terms=terms)).earlier_fingerprint()
+    assert earlier[:12] == "9c4e841c1374"
+
+
+def test_it_is_known_which_terms_earlier_releases_misread():
+    hop, string = create(0) * remove(2), math.prod(z(site) for site in range(1, 15))
+    hop += hop.dag()
+    wide = x(0) * string * x(15) + y(0) * string * y(15) + (x(0) * x(15) + y(0) * y(15)) / 2
+    for keywords, misread in [
+        ({"terms": hop + n(1), "expectations": {"n": n(0)}}, False),
+        ({"terms": hop + n(1), "expectations": {"hop": hop}}, True),
+        ({"terms": hop, "expectations": {"hop": hop + create(3) * remove(0)}}, False),
+        ({"terms": x(0), "expectations": {"hop": hop}}, True),
+        ({"terms": wide}, False),
+        ({"terms": wide, "start": [1] + [0] * 15}, True),
+    ]:
+        assert family_of(mpimc.TermOperator(sites=16, **keywords)).was_misread() == misread
+
+
+def test_a_measured_product_may_have_orbitals_of_its_own():
+    far, near = create(4) * remove(0), create(1) * remove(0)
+    hop = create(0) * remove(2)
+    measured = {"far": far, "near": near, "both": far + near}
+    operator = mpimc.TermOperator(sites=5, terms=hop + hop.dag() + x(1), expectations=measured)
+    found = {name: by_columns(tables) for name, tables in operator._expectations.items()}
+    alone = mpimc.TermOperator(sites=5, terms=far, fermions=[0, 2, 4])
+    np.testing.assert_array_equal(found["far"], by_columns(alone._tables))
+    np.testing.assert_array_equal(found["both"], found["far"] + found["near"])
 
 
 def test_a_mixed_walk_finds_the_levels():

@@ -37,6 +37,15 @@ def local(matrix, sites, **space):
             2 + create(0) * remove(2),
         ),
         (stand_in("qiskit", "SparsePauliOp", num_qubits=3, to_list=lambda _: [("IYZ", 3)]), 3 * z(0) * y(1)),
+        (
+            stand_in(
+                "netket",
+                "FermionOperator2ndBase",
+                hilbert=stand_in("netket", "SpinOrbitalFermions", shape=(2, 2, 2)),
+                operators={((2, 1), (0, 0)): 3, (): 1},
+            ),
+            1 + 3 * create(2) * remove(0),
+        ),
         (local(np.kron(X, Z), (2, 0), shape=(2, 2, 2)), 2 + x(2) * z(0)),
     ],
 )

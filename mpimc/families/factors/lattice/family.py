@@ -27,10 +27,10 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
     operator: LatticeOperator
     tuning_type, definition, takes_block_bits = LatticeTuning, "weights", True
 
-    def fingerprint(self) -> str:
+    def _digest(self, choices: list[np.ndarray]) -> str:
         tables = self.operator._bond, self.operator._layer, self.operator._site
         logs = (np.log(table + 1e-300).astype(np.float32) for table in tables)
-        return digest([np.array([self.space.sites]), self.operator._pairs, *logs, *self._choices()])
+        return digest([np.array([self.space.sites]), self.operator._pairs, *logs, *choices])
 
     def tune(self, settings: Settings, tuning: FactorTuning | None, team: Team) -> FactorTuning:
         if settings.method == "paper":
