@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mpimc.errors import InputError, RunError
     from mpimc.families.factors.lattice.operator import LatticeOperator
     from mpimc.families.factors.operator import FactorOperator
+    from mpimc.families.molecules.operator import MolecularOperator
     from mpimc.families.sampled.operator import SampledOperator
     from mpimc.families.sparse.operator import SparseOperator
     from mpimc.families.terms.operator import TermOperator
@@ -30,6 +31,7 @@ __all__ = [
     "Histogram",
     "InputError",
     "LatticeOperator",
+    "MolecularOperator",
     "Result",
     "RunError",
     "SampledOperator",
@@ -54,6 +56,7 @@ _HOMES = {
     "Histogram": "interface.operator",
     "InputError": "errors",
     "LatticeOperator": "families.factors.lattice.operator",
+    "MolecularOperator": "families.molecules.operator",
     "Result": "result",
     "RunError": "errors",
     "SampledOperator": "families.sampled.operator",

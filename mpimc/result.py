@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mpimc.interface.tuning import Labels
 from mpimc.statistics.diagnostics import Diagnostics
 from mpimc.statistics.projections import Projection
 from mpimc.statistics.series import Series
@@ -89,6 +90,7 @@ class Spectrum(_Shown):
     exact_gaps: np.ndarray
 
     sector: str = field(kw_only=True)  # in words, the space whose eigenvalues these are
+    labels: tuple[Labels, ...] = field(kw_only=True)
     expectations: Mapping[str, Expectation] = field(default_factory=dict, kw_only=True)
 
     _repr_pretty_ = _Shown._repr_pretty_  # IPython looks no further than a class that has __repr__
@@ -108,6 +110,7 @@ class Spectrum(_Shown):
                 "exact": _finite(self.exact[n]),
                 "exact_log_abs": _finite(self.exact_log_abs[n]),
                 "reliable": bool(self.reliable[n]),
+                "labels": dict(self.labels[n]),
             }
             for n, value in enumerate(self.eigenvalues)
         ]
@@ -152,6 +155,7 @@ class Result(Spectrum, _Plotted):
     gaps, gap_errors:    from the second eigenpair on: ln|λ1 / λn|, or |Re(En - E1)| for lowest and highest.
     exact, exact_log_abs, exact_gaps: a model's closed form, for display.
     sector:              in words, the space whose eigenvalues these are.
+    labels:              for each, the quantum numbers that were resolved, such as {"spin": 1, "irrep": 2}.
     expectations:        by name, `values`, `errors` and `reliable`, each with an entry for each eigenpair.
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
     direct:              true if the problem was solved without sampling. Errors are then bounds.

@@ -20,7 +20,7 @@ _TYPOGRAPHY = {"\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " ", "\N{
 
 def decode(raw: bytes, errors: str = "replace") -> str:
     """With lines that end in a line feed. A stray byte, harmless in a comment, becomes UNDECODED."""
-    text = raw.decode(_encoding(raw), errors).removesuffix("\x1a")  # the end-of-file mark of DOS
+    text = raw.decode(encoding_of(raw), errors).removesuffix("\x1a")  # the end-of-file mark of DOS
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
@@ -43,7 +43,7 @@ def read_bytes(path: str | Path, kind: str, most_bytes: int) -> bytes:
     return raw
 
 
-def _encoding(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding

@@ -45,11 +45,12 @@ def _rows(path: str, report: dict[str, Any], options: Sequence[str]) -> Iterator
         ours = {
             "sector": report["sector"],
             "eigenpair": n + 1,
-            **eigenvalue,
+            **{key: value for key, value in eigenvalue.items() if key != "labels"},
             "gap": gap.get("value"),
             "gap_error": gap.get("error"),
             "gap_exact": gap.get("exact"),
             **{name: report[name] for name in _OF_THE_RUN},
+            **{f"label {name}": label for name, label in eigenvalue["labels"].items()},
             **{
                 f"<{name}> {key}": part
                 for name, entries in report["expectations"].items()

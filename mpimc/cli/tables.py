@@ -260,7 +260,17 @@ def _rows(found: "Result | Solution") -> list[Row]:
         {"": f"gap 1-{n + 1}", **_cells(gap(found, n)), "reliable": _yes(all(found.reliable[[0, n]]))}
         for n in range(1, len(values))
     ]
-    return values + gaps
+    names = dict.fromkeys(name for labels in found.labels for name in labels)
+    return [
+        {**row, **{printable(name): _label(labels.get(name)) for name in names if name not in row}}
+        for row, labels in zip(values + gaps, [*found.labels, *[{}] * len(gaps)], strict=True)
+    ]
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(_label, value))
+    return f"{round(2 * value)}/2" if isinstance(value, float) and value % 1 == 0.5 else _option(value)
 
 
 def _cells(estimate: Estimate, relative_error: float = math.nan) -> dict[str, str]:

@@ -79,6 +79,7 @@ def _solution(
         source=family.source,
         sector=family.sector_name,
         expectations=expectations,
+        labels=tuple(space.labels(restored(vectors)) if space.labels else ({} for _ in values)),
         dimension=space.dimension,
         iterations=found.iterations,
         eigenvalues=values,

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimc.states.columns import Columns
+from mpimc.interface.tuning import Labels
+from mpimc.states.columns import Columns, Drawn, draw_from_listed
 from mpimc.states.index import reach
 from mpimc.states.space import IndexSpace
 
@@ -23,9 +24,30 @@ class ColumnSource(ABC):
     shift: float | None = None
     dtype: type = float
 
+    screens = False  # whether `screened` leaves anything out
+
     @abstractmethod
     def __call__(self, states: np.ndarray) -> Iterator[Columns]:
         """The states' columns in batches. Each batch's arrays may be overwritten by the next."""
+
+    def screened(self, states: np.ndarray, floors: np.ndarray) -> Iterator[Columns]:
+        """The diagonals, and the other elements of at least each state's floor, with no row listed twice."""
+        return self(states)
+
+    def draw(self, states: np.ndarray, counts: np.ndarray, offsets: np.ndarray) -> Drawn:
+        """At most so many entries of each column, from one uniform variate each."""
+        drawn = Drawn.with_room(states, counts)
+        for batch in self(states):
+            draw_from_listed(states, counts, offsets, *batch, *drawn)
+        return drawn
+
+    def sectors(self, states: np.ndarray) -> np.ndarray:
+        """A number for each state. No element joins two that differ in it."""
+        return np.zeros(len(states), np.int64)
+
+    def labels(self, states: np.ndarray, vectors: np.ndarray, wanted: int) -> list[Labels]:
+        """Of orthonormal eigenvectors, which are rows. The first `wanted` are to be reported."""
+        return [{} for _ in vectors]
 
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         return (batch.rows for batch in self(states))

@@ -14,7 +14,7 @@ from mpimc.interface.budget import Budget
 from mpimc.interface.operator import ClosedForm, Operator
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure
-from mpimc.interface.tuning import Tuning
+from mpimc.interface.tuning import Labels, Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
@@ -41,6 +41,7 @@ class VectorSpace(NamedTuple):
     matrix: Any = None  # the same matrix as a SciPy sparse array, which can be balanced and factorised
     dtype: type | None = None  # of its vectors, if that is not the family's
     expectations: Mapping[str, Measure] | None = None  # the family's, in the basis of `product`
+    labels: Callable[[np.ndarray], list[Labels]] | None = None  # of its eigenvectors, as rows
 
 
 class LocalSum(Protocol):

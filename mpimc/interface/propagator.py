@@ -8,6 +8,7 @@ import numpy as np
 
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Stream
+from mpimc.particles.rows import Particles
 
 TILE = 16384  # rows worked on between calls from Python: they stay in the cache, and the calls are few
 
@@ -58,6 +59,9 @@ class Propagator(ABC):
     @abstractmethod
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         """One jump from each state on its own, for the pilot and the checker."""
+
+    def admit(self, arrivals: Particles) -> None:  # noqa: B027
+        """May drop some of a rank's arrivals, once equal states have merged and weights are integers."""
 
     def log_guide(self, rows: np.ndarray) -> np.ndarray:
         return np.zeros(len(rows)) if self.guide is None else self.guide(rows)[0]

@@ -10,6 +10,8 @@ from mpimc.functions.mixtures import MixtureForm
 from mpimc.functions.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
 
+Labels = dict[str, Any]  # a level's quantum numbers by name, such as {"spin": 1, "momentum": [3, 3]}
+
 
 @dataclass(frozen=True)
 class Doubt:
@@ -18,6 +20,18 @@ class Doubt:
     level: int
     cause: str
     remedy: str = "more particles"
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """What a run with initiators found at one population. Errors are without the initiators' bias."""
+
+    particles: int
+    values: np.ndarray  # the eigenvalues, and then the gaps
+    errors: np.ndarray
+    least_bias: np.ndarray
+    sound: np.ndarray  # for each eigenvalue, whether no other check applied
+    labels: list[Labels]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,8 +60,15 @@ class Tuning:
     trial_weights: np.ndarray | None = None
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
+    labels: list[Labels] | None = None  # of each test function, if they are about eigenvectors
     jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock
     largest_event: float = 1.0  # at most what one particle can change Q / P by, in units of λ1 / particles
+
+    # Initiators bias the jump, so runs with smaller populations come first.
+    initiators: bool = False
+    least_bias: np.ndarray | None = None  # of each wanted level, however alike those runs are
+    particles: int = 0  # of the present rung
+    ladder: list[Rung] | None = None
 
     # A subclass's fields, where a file was read without its operator.
     unread: dict[str, Any] = field(default_factory=dict, metadata=OTHER_KEYS)

@@ -1,7 +1,7 @@
 """Each built-in model's name and options. It imports nothing heavy: `mpimc --help` reads it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpimc import parsing
 from mpimc.models.options import (
@@ -170,6 +170,20 @@ MODELS: dict[str, Model] = {
             **SZ,
         },
         "written_terms.terms",
+    ),
+    "fcidump": Model(
+        "lowest energies of a molecule, from its integrals",
+        {
+            "file": Option(file_name, REQUIRED, "FILE", "an FCIDUMP, as Molpro, PySCF or Psi4 write it"),
+            "electrons": Option(
+                parsing.count(0, 400), UNSET, "N", "how many in all (default: the file's NELEC)"
+            ),
+            "sz": replace(SZ["sz"], help="total Sz, such as 0 or 1/2 (default: half the file's MS2)"),
+            "irrep": Option(parsing.count(0, 2**60), UNSET, "N", "only this irrep, in the file's numbering"),
+            "spin": replace(SZ["sz"], metavar="S", help="only this total spin, such as 0 or 3/2"),
+            "frozen": Option(parsing.count(0, 200), UNSET, "N", "keep so many of the lowest orbitals full"),
+        },
+        "fcidump.fcidump",
     ),
     "slab": Model(
         "criticality of a bare slab, by one-speed neutron histories",

@@ -99,6 +99,7 @@ def _merge(population: Population, norms: np.ndarray, propagator: Propagator) ->
     """Collective. Sorts, and returns in how many iterations that is next worth its cost."""
     before = len(population.particles)
     sample_sort(population, norms)
+    propagator.admit(population.particles)
     if propagator.needs_order:
         return 1
     arrivals, distinct = population.team.sum(np.array([before, len(population.particles)], np.int64))

@@ -7,6 +7,7 @@ from mpimc.errors import InputError
 from mpimc.interface.columns import ColumnSource
 
 Column = dict[int, complex]
+_MOST_ENTRIES = 2**20  # that are read to find mirror images
 
 
 def _read_columns(source: ColumnSource, states: np.ndarray) -> dict[int, Column]:
@@ -34,7 +35,8 @@ def column_repeats(source: ColumnSource, states: np.ndarray) -> str:
 def symmetry(source: ColumnSource, states: np.ndarray) -> str:
     columns = _read_columns(source, states)
     beyond = sorted({row for column in columns.values() for row in column} - set(columns))
-    columns |= _read_columns(source, source.space.pack(beyond[:: 1 + len(beyond) // MOST_STATES]))
+    most = min(MOST_STATES, _MOST_ENTRIES // max(1, *map(len, columns.values())) + 1)
+    columns |= _read_columns(source, source.space.pack(beyond[:: 1 + len(beyond) // most]))
     largest = max((abs(value) for column in columns.values() for value in column.values()), default=0)
     for state, column in columns.items():
         for row, value in column.items():

@@ -1,7 +1,9 @@
 """The family of any source of columns. A kind of operator subclasses it, or holds one."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,7 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         self.which, self.shift = columns.which, columns.shift or 0.0
         self.dtype, self.symmetric = columns.dtype, columns.symmetric
         self.sector_name = "what the start reaches"
+        self._tables: Any = None
 
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         return self.columns.neighbours(states)
@@ -50,9 +53,17 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
     def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
         from mpimc.pilot.columns.stages import Pilot  # it loads SciPy, which is slow
 
+        if tuning is not None and tuning.initiators:
+            return team.on_root(lambda: self._select(settings, tuning))
         return team.on_root(
             lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
         )
+
+    def _select(self, settings: Settings, tuning: SearchedTuning) -> SearchedTuning:
+        from mpimc.pilot.columns import selection
+
+        after = selection.advance(self.columns, tuning, settings.eigenpairs, settings.particles or 1)
+        return replace(after, stage=tuning.stage + 1, rounds=0 if after.ready else tuning.rounds + 1)
 
     def _whole_states(self, settings: Settings) -> int:
         """The most that the pilot lists, to treat them as one core."""
@@ -62,11 +73,17 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         return structure_of(self.columns)
 
     def propagator(self, tuning: SearchedTuning) -> SignedPropagator:
+        if tuning.initiators and isinstance(tuning.tests, CoreForm):
+            from mpimc.signed.initiators import CoreTables, InitiatorPropagator
+
+            if self._tables is None or self._tables.form is not tuning.tests:  # rungs may share them
+                self._tables = CoreTables(self.columns, tuning.tests, tuning.shift, tuning.sign / tuning.unit)
+            return InitiatorPropagator(self.columns, tuning, self._tables)
         guide = tuning.balancing_guide() or self.guide(tuning)
         return SignedPropagator(self.columns, tuning.shift, tuning.sign, guide, tuning.unit)
 
     def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:
-        if isinstance(tuning.tests, CoreForm) and isinstance(propagator, SignedPropagator):
+        if isinstance(tuning.tests, CoreForm) and type(propagator) is SignedPropagator:
             return core_tests(propagator, tuning.tests, tuning.balance)
         return super().tests(tuning, propagator)
 

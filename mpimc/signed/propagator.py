@@ -33,10 +33,7 @@ class SignedPropagator(Propagator):
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare
-        draws = np.empty(len(particles), np.int64)
-        _count_teeth(
-            particles.layout, particles.flat, population.tooth_densities, self.source.max_entries, draws
-        )
+        draws = self._draws(population)
         spare.resize(_most_arrivals(draws))
         ends, done = population.chunk_ends(), 0
         arrival_ends = np.empty_like(ends)
@@ -59,23 +56,23 @@ class SignedPropagator(Propagator):
         particles.swap(spare)
         return Jump(math.log(self.unit), arrival_ends)
 
+    def _draws(self, population: Population, each: float = 1.0) -> np.ndarray:
+        """Each particle's count of draws: so many for `each` of the last comb's teeth that it holds."""
+        particles, most = population.particles, self.source.max_entries
+        teeth = np.empty(len(particles), np.int64)
+        _count_teeth(particles.layout, particles.flat, each * population.tooth_densities, most, teeth)
+        return teeth
+
     def transitions(self, states: np.ndarray, stream: Stream) -> Transitions:
         return guided(self, states, self._unguided(states, 0, stream, np.ones(len(states), np.int64)))
 
     def _unguided(self, states: np.ndarray, first: int, stream: Stream, draws: np.ndarray) -> Transitions:
         """Arrivals in the order of their parents, the first of which has global index `first`."""
-        room = _most_arrivals(draws)
-        parents, arrivals, factors = (
-            np.empty(room, np.int64),
-            np.empty((room, states.shape[1]), U64),
-            np.empty(room),
-        )
-        offsets, done = stream.uniforms(Purpose.JUMP, first, len(states)), 0
-        for batch in self.source(states):
-            done = _spawn(
-                states, *batch, self.shift, self.scale, draws, offsets, done, parents, arrivals, factors
-            )
-        return Transitions(parents[:done], arrivals[:done], factors[:done], math.log(self.unit))
+        drawn = self.source.draw(states, draws, stream.uniforms(Purpose.JUMP, first, len(states)))
+        room = len(states) + int(drawn.ends[-1:].sum())
+        moves = np.empty(room, np.int64), np.empty((room, states.shape[1]), U64), np.empty(room)
+        done = _with_stays(states, *drawn[:-1], self.shift, self.scale, *moves)
+        return Transitions(moves[0][:done], moves[1][:done], moves[2][:done], math.log(self.unit))
 
 
 def _most_arrivals(draws: np.ndarray) -> int:
@@ -94,51 +91,29 @@ def _count_teeth(
 
 
 @kernel
-def _spawn(
+def _with_stays(
     states: np.ndarray,
-    first: int,
+    diagonals: np.ndarray,
     ends: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
     shift: float,
     scale: float,
-    draws: np.ndarray,
-    offsets: np.ndarray,
-    done: int,
     parents: np.ndarray,
     arrivals: np.ndarray,
     factors: np.ndarray,
 ) -> int:
-    """Appends each column's diagonal and a stratified sample of the rest. Keeps every expected element."""
-    words, start = states.shape[1], U64(0)
-    for column in range(len(ends)):
-        parent, end = U64(first + column), U64(ends[column])
-        diagonal, total, lowest_word = -shift, 0.0, states[parent, 0]
-        for entry in range(start, end):
-            stays = rows[entry, 0] == lowest_word
-            if stays:
-                for word in range(1, words):
-                    stays &= rows[entry, word] == states[parent, word]
-            if stays:
-                diagonal += values[entry]
-                values[entry] = 0.0
-            total += abs(values[entry])
-        parents[U64(done)], factors[U64(done)] = parent, scale * diagonal
-        for word in range(words):
-            arrivals[U64(done), word] = states[parent, word]
-        done += diagonal != 0.0
-        # An entry longer than the spacing of the teeth is taken whole.
-        spacing = total / draws[parent]
-        to_tooth = offsets[parent] * spacing
-        for entry in range(start, end):
-            size = abs(values[entry])
-            to_tooth -= min(size, spacing)
-            if to_tooth < 0.0:
-                to_tooth += spacing
-                parents[U64(done)] = parent
-                factors[U64(done)] = scale * np.copysign(max(size, spacing), values[entry])
-                for word in range(words):
-                    arrivals[U64(done), word] = rows[entry, word]
-                done += 1
-        start = end
-    return done
+    """Lists each parent's stay, unless its factor is 0, and then its moves. Returns how many there are."""
+    done, start = U64(0), U64(0)
+    for n in range(len(states)):
+        parents[done], factors[done] = n, scale * (diagonals[n] - shift)
+        for word in range(states.shape[1]):
+            arrivals[done, word] = states[n, word]
+        done += U64(diagonals[n] != shift)
+        for entry in range(start, U64(ends[n])):
+            parents[done], factors[done] = n, scale * values[entry]
+            for word in range(states.shape[1]):
+                arrivals[done, word] = rows[entry, word]
+            done += U64(1)
+        start = U64(ends[n])
+    return int(done)

@@ -35,6 +35,7 @@ class Answer:
         return self.spectrum | {
             "warnings": tuple(self.spectrum["warnings"]),
             "expectations": expectations,
+            "labels": tuple(self.spectrum.get("labels") or ({} for _ in self.spectrum["errors"])),
             "direct": True,
             "iterations": 1,
             "burn_in": 0,

@@ -16,12 +16,14 @@ from mpimc.particles.random import Stream
 from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
-from mpimc.solver import direct, methods, observables, planning, results, trial_vectors
+from mpimc.solver import direct, methods, observables, planning, results, rungs, trial_vectors
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
 from mpimc.solver.supervisor import Supervisor
 from mpimc.solver.trial_vectors import WeightLayout
+from mpimc.statistics import ladder
+from mpimc.statistics.analysis import analyse
 from mpimc.statistics.series import YOUNG_SETS, Series
 
 _USUAL_STAGES = 5  # of a pilot, for the progress bar
@@ -34,7 +36,7 @@ class Job:
 
     def __init__(self, family: Family, record: Record, team: Team, supervisor: Supervisor) -> None:
         self._family, self._record, self._team, self._supervisor = family, record, team, supervisor
-        self._seed, self._teeth = record.settings.seed or 0, record.settings.particles or 0
+        self._seed = record.settings.seed or 0
         self._observables = family.observables()
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)
@@ -52,6 +54,10 @@ class Job:
     @property
     def _tuning(self) -> Tuning:
         return self._record.tuning or Tuning()
+
+    @property
+    def _teeth(self) -> int:
+        return self._tuning.particles or self._settings.particles or 0
 
     def work(self) -> Result:
         """Goes on until done or told to stop."""
@@ -79,11 +85,15 @@ class Job:
 
     def _sample(self) -> None:
         planning.require_real(self._family)
-        self._tune()
-        scheme, number = self._scheme(), 0
+        scheme, number = None, 0
         while number < self._record.runs_wanted:
-            if self._complete_run(number, scheme._replace(teeth=self._teeth)):
+            if scheme is None:
+                self._tune()
+                scheme = self._scheme()
+            if self._complete_run(number, scheme):
                 number += 1
+            else:
+                scheme = None
 
     def _tune(self) -> None:
         record = self._record
@@ -98,8 +108,10 @@ class Job:
                 record.structure = self._team.on_root(self._family.structure)
             if tuning.ready and self._settings.method == "paper":
                 self._take_over_earlier_runs()
-            if tuning.ready and record.particles_are_free:
+            if tuning.ready and record.particles_are_free and not tuning.ladder:
                 self._use_particles(planning.chosen_particles(self._settings, record.question))
+            if tuning.ready and tuning.initiators and not tuning.particles:
+                record.tuning = replace(tuning, particles=rungs.population(self._teeth, 0))
             self._supervisor.report(
                 "pilot", 0, stage, stage if tuning.ready else max(stage + 1, _USUAL_STAGES)
             )
@@ -121,6 +133,7 @@ class Job:
                     run.state.planned = min(run.state.planned, self._settings.iterations or run.state.planned)
 
     def _scheme(self) -> Scheme:
+        vars(self).pop("_layout", None)  # the pilot may have gone on
         family, tuning = self._family, self._tuning
         propagator = self._supervisor.unsaveable(
             "setting up", lambda _: family.propagator(tuning), is_step=False
@@ -138,7 +151,7 @@ class Job:
         return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
 
     def _use_particles(self, count: int) -> None:
-        self._teeth, self._record.settings = count, replace(self._settings, particles=count)
+        self._record.settings = replace(self._settings, particles=count)
 
     def _restarts_larger(self) -> bool:
         """If the first run had too few particles, and their number is ours to choose, drops it."""
@@ -171,6 +184,27 @@ class Job:
     def _work_left(self) -> float:
         return planning.work_left(self._record.question, self._record.particle_steps)
 
+    def _climbs(self) -> bool:
+        """If a larger population is to follow, keeps what the first run found, and drops the run."""
+        record, settings = self._record, self._settings
+
+        def following() -> Tuning | None:
+            question, series = record.question, record.series[:1]
+            cost = ladder.RATIO * len(series[0]) * planning.iteration_cost(settings, question)
+            may_grow = record.particles_are_free and (bool(settings.target_error) or cost <= self._work_left)
+            return rungs.after(analyse(series, question), settings, self._tuning, may_grow)
+
+        if (tuning := self._team.on_root(following)) is None:
+            return False
+        if not tuning.ready:
+            try:
+                planning.require_memory(self._family, tuning.particles, self._vectors, self._team)
+            except InputError:  # the result says what it has not reached
+                return False
+            self._use_particles(tuning.particles)
+        record.tuning, record.runs, self._supervisor.unsaved = tuning, [], None
+        return True
+
     @functools.cached_property
     def _layout(self) -> WeightLayout:
         """Only once the pilot has ended."""
@@ -178,14 +212,14 @@ class Job:
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
         young = tuning.renews_trials and k > 1
         stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
-        return WeightLayout(k, stride, YOUNG_SETS * young, parts)
+        return WeightLayout(k, stride, YOUNG_SETS * young, parts, int(tuning.initiators))
 
     @property
     def _vectors(self) -> int:
         return self._layout.vectors
 
     def _new_run(self) -> Run:
-        stride = self._layout.stride * (self._vectors > self._layout.k)
+        stride = self._layout.stride * (self._layout.forward.stop > self._layout.k)
         state = RunState(planning.first_plan(self._settings, self._record.question), stride=stride)
         if self._team.rank:
             return Run(state)
@@ -211,7 +245,10 @@ class Job:
                 self._step(number, population, scheme)
             self._supervisor.unsaved = run, population
             self._supervisor.report("run", number, state.iteration, state.planned)
-        if self._record.particles_are_free and self._restarts_larger():
+        if self._tuning.initiators:
+            if number == 0 and self._climbs():
+                return False
+        elif self._record.particles_are_free and self._restarts_larger():
             return False
         if number + 1 < self._record.runs_wanted:
             self._supervisor.save_population(turn=number)

@@ -11,6 +11,7 @@ from mpimc.memory import free_memory
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS
 from mpimc.settings import MOST_PARTICLES, Settings
+from mpimc.solver import rungs
 from mpimc.statistics import health
 from mpimc.statistics.analysis import Analysis, analyse
 from mpimc.statistics.combination import combined
@@ -26,6 +27,7 @@ LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
 _FORWARD_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
 _ITERATIONS_TO_TARGET = 300
+_RUNG_ITERATIONS, _RUNG_RELAXATIONS = 200, 16  # the initiators' bias calls for particles, and not for time
 _FEWEST_ITERATIONS = 200  # with fewer, a chance correlation too often leaves an error bar too rough
 _MOST_UNASKED = 3e11  # nanoseconds: five minutes, up to which a run applies its own remedies
 _ON_HOPE = 1 / 5  # of them, for a run that lacks particles too. The rest pays for four times as many.
@@ -100,16 +102,16 @@ def first_plan(settings: Settings, question: Question) -> int:
     """The iterations of a run, or those before it first looks at its error."""
     if settings.iterations is not None and settings.target_error is None:
         return settings.iterations
-    slowest, least = question.relaxations.max(), PAPER_ITERATIONS
-    if question.tuning.rates is not None:
+    relaxations, least = _FORWARD_RELAXATIONS if question.parts else _RELAXATIONS, PAPER_ITERATIONS
+    if question.tuning.initiators:
+        relaxations, least = _RUNG_RELAXATIONS, _RUNG_ITERATIONS
+    elif question.tuning.rates is not None:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
         # A long jump, such as a generator's, does the work of many short ones.
         affordable = int(_USUAL_NANOSECONDS / _step_cost(question) / FEWEST_CHOSEN)
         least = min(least, max(affordable, _FEWEST_ITERATIONS))
-    planned = min(
-        max(least, math.ceil((_FORWARD_RELAXATIONS if question.parts else _RELAXATIONS) * slowest)),
-        LONGEST_DEFAULT,
-    ) + (settings.burn_in or 0)
+    planned = max(least, math.ceil(relaxations * question.relaxations.max()))
+    planned = min(planned, LONGEST_DEFAULT) + (settings.burn_in or 0)
     return min(planned, settings.iterations or MAX_ITERATIONS)
 
 
@@ -129,6 +131,8 @@ def next_plan(
     done = len(series[-1])
     if settings.target_error is None and (settings.iterations is not None or question.tuning.rates is None):
         return max(done, settings.iterations or 0)
+    if rungs.is_lower(question.tuning):
+        return done
     analysis = analyse(series, question)
     remedies = analysis.remedies
     growth, longest, patience = 0.0, float(LONGEST_DEFAULT), float(_PATIENCE)
@@ -139,7 +143,7 @@ def next_plan(
         longest = min(longest, patience)
     if health.ITERATIONS in remedies and _LEAST_GROWTH * done < longest:
         growth = min(_USUAL_GROWTH, longest / done)
-    if settings.target_error is not None and health.PARTICLES not in remedies:
+    if settings.target_error is not None and not rungs.needs_particles(analysis, settings.target_error):
         # The runs to come will add their share.
         allowed = settings.target_error * math.sqrt(settings.runs / len(series))
         together = min(analysis.precision, combined([*earlier(), analysis], question.which).precision)

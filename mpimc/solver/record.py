@@ -120,7 +120,7 @@ class Record:
             self.which,
             self.tuning or Tuning(),
             settings.burn_in,
-            settings.particles or np.inf,
+            (self.tuning and self.tuning.particles) or settings.particles or np.inf,
             parts,
             self.structure,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from mpimc.result import Expectation, Result, Vectors
 from mpimc.solver.advice import warnings_of
 from mpimc.solver.record import Record
-from mpimc.statistics.analysis import Analysis, analyse, padded
+from mpimc.statistics.analysis import Analysis, analyse, best_rung, padded
 from mpimc.statistics.combination import combined
 from mpimc.statistics.diagnostics import diagnostics_of
 from mpimc.statistics.projections import phases, project
@@ -45,6 +45,8 @@ def result_of(record: Record) -> Result:
     if record.answer is not None:
         return Result(**_of_the_job(record), **record.answer.result_fields(record.settings.runs))
     settings, parts, analyses = record.settings, record.parts, analyses_of(record)
+    if record.status != "complete" and (earlier := best_rung(analyses[-1], record.question)):
+        analyses[-1] = earlier
     analysis, series = combined(analyses, record.which), tuple(one for part in parts for one in part.series)
     found, k = analysis.found, settings.eigenpairs
     # Projections and plots cannot be averaged over parts, so they show the one that counts most.
@@ -76,6 +78,7 @@ def result_of(record: Record) -> Result:
             log_abs=np.log(abs(analysis.values)) + analysis.log_scale,
             relative_errors=analysis.errors / abs(analysis.values),
             reliable=analysis.reliable(),
+            labels=tuple(analysis.labels[n] if n < len(analysis.labels) else {} for n in range(k)),
             expectations=_expectations(record, analysis),
             exact=exact,
             exact_log_abs=exact_logs,

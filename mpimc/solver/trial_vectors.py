@@ -41,6 +41,7 @@ class WeightLayout:
     stride: int = 0
     young_sets: int = 0
     parts: int = 0
+    marks: int = 0  # 1 if a last weight is left to the jump, which marks initiators' arrivals with it
 
     @property
     def window(self) -> int:
@@ -57,7 +58,7 @@ class WeightLayout:
 
     @property
     def vectors(self) -> int:
-        return self.forward.stop
+        return self.forward.stop + self.marks
 
     def due(self, iteration: int) -> slice | None:
         """The young set that is renewed before this iteration."""
@@ -70,6 +71,8 @@ class WeightLayout:
         """Each vector's part of the comb's teeth. None is equal parts."""
         if self.vectors == self.k:
             return None
+        if self.marks:
+            return np.r_[np.ones(self.k), 0]
         shares = np.full(self.vectors, 1 / max(self.k - 1, 1))
         shares[0] = 1
         for columns, share in (
@@ -82,7 +85,7 @@ class WeightLayout:
     def start(self, weights: np.ndarray) -> np.ndarray:
         """All the weights of a run's first particles, from those of the main vectors."""
         copies = [weights[:, 1:]] * self.young_sets + [weights] * (self.parts + 1) * bool(self.parts)
-        return np.hstack([weights, *copies])
+        return np.hstack([weights, *copies, np.ones((len(weights), self.marks))])
 
     def entries(self, step: Step) -> dict[str, Any]:
         """What the series keeps of a step."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.statistics import evidence, health
+from mpimc.interface.tuning import Labels, Rung
+from mpimc.statistics import evidence, health, ladder
 from mpimc.statistics.estimates import Estimates, estimate
 from mpimc.statistics.expectations import Expected, expectations
 from mpimc.statistics.fewer_levels import never_mixed_in, with_fewer_vectors
@@ -17,6 +18,8 @@ from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
+_SETTLED, _NEGLIGIBLE = 4, 4  # relaxation times of a burn-in, and the ratio of a bias to such noise
+_PURE = 0.9  # the share of a level that must lie in test functions with one label
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Analysis:
     slopes: np.ndarray | float = 1.0  # of the values with respect to those eigenvalues
     expected: dict[str, Expected] = field(default_factory=dict)
     question: Question | None = None  # that `found` answers; it may have fewer levels than were wanted
+    labels: Sequence[Labels] = ()
+    rung: Rung | None = None  # with initiators: this analysis as it was before their bias was added
 
     def reliable(self, *more: health.Finding) -> np.ndarray:
         return ~np.any(
@@ -87,6 +92,72 @@ class Analysis:
 
 
 def analyse(series: Sequence[Series], question: Question) -> Analysis:
+    analysis, tuning = _of_known_levels(series, question), question.tuning
+    if not tuning.initiators or analysis.found is None or tuning.least_bias is None:
+        return analysis
+    scale = np.exp(analysis.log_scale)
+    values, errors = np.r_[analysis.values.real, analysis.gaps], np.r_[analysis.errors, analysis.gap_errors]
+    labels = [*analysis.labels]
+    rung = Rung(
+        tuning.particles, scale * values, scale * errors, tuning.least_bias, analysis.reliable(), labels
+    )
+    biased = _with_bias(analysis, [*(tuning.ladder or ()), rung])
+    others = [one for one in biased.findings if one.check.reads not in (evidence.Ladder, evidence.Flagged)]
+    return replace(biased, rung=replace(rung, sound=replace(biased, findings=others).reliable()))
+
+
+def _with_bias(analysis: Analysis, rungs: Sequence[Rung]) -> Analysis:
+    bias, k = ladder.bias_of(rungs), len(analysis.values)
+    levels, gaps = np.split(bias.sizes / np.exp(analysis.log_scale), [k])
+    # Noise that is far below the bias need not be known well, once the start has been forgotten.
+    relaxation = analysis.question.relaxations.max() if analysis.question else 0
+    is_settled = analysis.found is not None and analysis.found.burn_in >= _SETTLED * relaxation
+    matters = ~(_NEGLIGIBLE * analysis.errors < levels) | (not is_settled)
+    found = [
+        one._replace(affected=one.affected & matters) if one.check is health.too_short else one
+        for one in analysis.findings
+    ]
+    found = [one for one in found if one.check is not health.follower and one.affected.any()]
+    return replace(
+        analysis,
+        errors=np.hypot(analysis.errors, levels),
+        spreads=np.hypot(analysis.spreads, levels),
+        gap_errors=np.hypot(analysis.gap_errors, gaps),
+        gap_spreads=np.hypot(analysis.gap_spreads, gaps),
+        findings=health.with_followers(
+            found + health.findings(evidence.Ladder(bias.unbounded[:k], bias.measured))
+        ),
+    )
+
+
+def best_rung(unfinished: Analysis, question: Question) -> Analysis | None:
+    """That of the last finished population, if it says more than the present one does so far."""
+    if not (rungs := question.tuning.ladder):
+        return None
+    last, k = rungs[-1], question.eigenpairs
+    (values, gaps), (errors, gap_errors) = np.split(last.values, [k]), np.split(last.errors, [k])
+    doubts = health.findings(evidence.Unsound(~last.sound))
+    bare = Analysis(0.0, values, errors, 0 * errors, gaps, gap_errors, 0 * gaps, doubts, None, np.arange(k))
+    earlier = _with_bias(replace(bare, labels=last.labels), rungs)
+    trusted = earlier.reliable().sum() - unfinished.reliable().sum()
+    is_closer = not (unfinished.errors * np.exp(unfinished.log_scale)).max() < earlier.errors.max()
+    return earlier if trusted > 0 or (trusted == 0 and is_closer) else None
+
+
+def _labels(found: Estimates, columns: np.ndarray, known: Sequence[Labels]) -> list[Labels]:
+    """Those of the test functions in which each level lies."""
+    parts = abs(found.pencil.images * found.pencil.left.T)[:, columns].T
+    return [
+        {
+            name: value
+            for name, value in known[shares.argmax()].items()
+            if shares @ [labels.get(name) == value for labels in known[: len(shares)]] > _PURE * shares.sum()
+        }
+        for shares in parts
+    ]
+
+
+def _of_known_levels(series: Sequence[Series], question: Question) -> Analysis:
     """Levels that the pilot could not resolve, or whose vectors collapsed, are unknown. The others remain."""
     k, resolvable = question.eigenpairs, question._replace(eigenpairs=question.resolvable)
     # A run that has only just begun would add nothing but its burn-in.
@@ -116,9 +187,9 @@ def _analysis(series: Sequence[Series], question: Question) -> Analysis:
         expected = expectations(found, answer.columns, question) if question.parts else {}
         doubts = (evidence.Pilot(doubt, k) for doubt in question.tuning.doubts or ())
         findings = health.findings(evidence.Subspace(found, answer.columns, question), *doubts)
-        return replace(
-            answer, findings=health.with_followers([*findings, *answer.findings]), expected=expected
-        )
+        labels = _labels(found, answer.columns, question.tuning.labels) if question.tuning.labels else []
+        findings = health.with_followers([*findings, *answer.findings])
+        return replace(answer, findings=findings, expected=expected, labels=labels)
 
 
 def _with_unknowns(known: Analysis, question: Question, why: evidence.Why) -> Analysis:

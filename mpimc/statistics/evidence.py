@@ -85,6 +85,19 @@ class Parts(NamedTuple):
     discordant: np.ndarray
 
 
+class Ladder(NamedTuple):
+    """A run with initiators, beside those of smaller populations."""
+
+    unbounded: np.ndarray
+    measured: bool
+
+
+class Unsound(NamedTuple):
+    """A finished rung of the ladder, which stands in for one that was stopped."""
+
+    doubted: np.ndarray
+
+
 class Flagged(NamedTuple):
     """The verdict of the other checks."""
 

@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimc.statistics.evidence import Flagged, Missing, Paper, Parts, Pilot, Sampled, Subspace, Walked
+from mpimc.statistics.evidence import (
+    Flagged,
+    Ladder,
+    Missing,
+    Paper,
+    Parts,
+    Pilot,
+    Sampled,
+    Subspace,
+    Unsound,
+    Walked,
+)
 from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM
 from mpimc.statistics.order import Order
 
@@ -237,6 +248,24 @@ def few_windows(e: Walked) -> np.ndarray:
 def walking_drift(e: Walked) -> np.ndarray:
     """The bound on its drift with age far exceeds the noise, so the error would rest on a model."""
     return (e.blocks >= LEAST_FREEDOM) & (e.drifts > _MOST_DRIFT * (e.noise.errors + e.floor))
+
+
+@check(Ladder, "the initiators' bias has not been measured yet", "a longer job, or a resume")
+def unmeasured_bias(e: Ladder) -> np.ndarray:
+    """It takes runs with three populations."""
+    return np.full(len(e.unbounded), not e.measured)
+
+
+@check(Ladder, "the initiators' bias does not yet fall as the population grows", PARTICLES)
+def unbounded_bias(e: Ladder) -> np.ndarray:
+    """Steps that hardly shrink do not tell how far the value has still to go."""
+    return e.unbounded
+
+
+@check(Unsound, "it comes from the last finished population, whose run was in doubt", "a resume")
+def unsound_rung(e: Unsound) -> np.ndarray:
+    """A stopped job shows that population's values, but has not kept its series."""
+    return e.doubted
 
 
 @check(Parts, "the runs of an earlier release and of this one disagree", "a new run")

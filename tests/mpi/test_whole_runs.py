@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from molecules import molecule
 
 import mpimc
 from mpimc.families.sparse.matrix import MatrixOperator
@@ -62,6 +63,7 @@ def check_against_one_rank(comm, operator, **settings):
         pytest.param(sparse, {"particles": 3001}, id="sparse"),
         pytest.param(lambda: mpimc.model("heisenberg", size="4x4"), {"particles": 127}, id="terms"),
         pytest.param(sampler, {"particles": 1001}, id="sampler"),
+        pytest.param(lambda: molecule([0, 1] * 4 + [0], 8), {"particles": 3001}, id="molecule"),
     ],
 )
 def test_same_bits_as_on_one_rank(comm, build, settings):

@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from synthetic import correlated, noisy, of_trials, question_about, series_of
 
 from mpimc.interface.structure import Structure
-from mpimc.interface.tuning import Doubt, Tuning
-from mpimc.statistics.analysis import analyse
+from mpimc.interface.tuning import Doubt, Rung, Tuning
+from mpimc.statistics.analysis import analyse, best_rung
 from mpimc.statistics.combination import combined
 from mpimc.statistics.health import CHECKS
 from mpimc.statistics.order import Order
@@ -81,7 +81,16 @@ def with_a_noisy_denominator():
     return dataclasses.replace(series, P=series.P * (1 + 0.04 * correlated((4000, 1, 1), 0.0, 2)))
 
 
+def climbed(values, sound=True):
+    """A run with initiators whose value is 1, after rungs with these."""
+    rungs = [Rung(1, np.array([x]), np.array([1e-4]), np.zeros(1), np.array([sound]), []) for x in values]
+    return verdict(noisy(np.eye(1)), 1, (0, 1), initiators=True, least_bias=np.zeros(1), ladder=rungs)
+
+
 TRIGGERS = {
+    "unmeasured_bias": lambda: climbed([1.01]),
+    "unbounded_bias": lambda: climbed([1.02, 1.01]),
+    "unsound_rung": lambda: best_rung(verdict(noisy(PAIR, 2), 1), climbed([1.1], sound=False).question),
     "no_iterations": lambda: verdict(noisy(PAIR, 2)),
     "no_test_function": lambda: verdict(noisy(PAIR), eigenpairs=3),
     "collapsed": lambda: verdict(with_equal_vectors()),
@@ -126,6 +135,7 @@ def test_each_check_is_triggered_and_takes_the_trust_away(name):
         lambda: by_the_paper(noisy(PAIR)),
         lambda: analyse([of_trials([1, 0.8], 1e-4, 1)], question_about([1, 0.8], 2, 0.4)),
         lambda: tied(1e-3),
+        lambda: climbed([1.05, 1.01]),
         lambda: walked(2000),
         lambda: combined([verdict(noisy(PAIR)), verdict(noisy(PAIR, seed=2))], "magnitude"),
     ],
@@ -139,6 +149,17 @@ def test_each_check_has_a_reason_and_a_row_in_the_manual(name):
     check, (row,) = CHECKS[name], [line for line in MANUAL.splitlines() if line.startswith(f"| `{name}` |")]
     assert check.test.__doc__ and f"| {check.spoils.name.lower()} |" in row
     assert all(words in row for text in (check.cause, check.remedy) for words in re.split("{.*}", text))
+
+
+@pytest.mark.parametrize("power", [0.3, 0.5, 1, 2])
+def test_the_error_covers_a_bias_that_falls_as_a_power_of_the_population(power):
+    found = climbed(1 + 0.05 * (np.array([16, 4]) ** power - 1))
+    assert found.reliable()[0] and 1.1 * found.errors[0] * np.exp(found.log_scale) > 0.05
+
+
+def test_the_error_covers_a_bias_at_its_turn():
+    found = climbed([1.1, 1.0])
+    assert found.reliable()[0] and found.errors[0] * np.exp(found.log_scale) > 0.01
 
 
 TURN = np.exp(2j * np.pi / 3)

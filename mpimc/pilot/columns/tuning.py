@@ -10,6 +10,7 @@ from mpimc.interface.propagator import Tests
 from mpimc.interface.tuning import Tuning
 
 _TIGHT = 0.02
+PARTICLES_A_CORE_STATE = 8  # with initiators; the exact product then takes about a fifth of the time
 
 
 class Task(enum.IntEnum):
@@ -22,6 +23,8 @@ class Task(enum.IntEnum):
     START_CORE = 4
     GROW_CORE = 5
     SOLVE_CORE = 6
+    TRY_SIGNS = 7
+    SELECT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,11 @@ class SearchedTuning(Tuning):
     task: int = Task.EXPLORE
     rounds: int = 0  # the stages already spent on that task
     core: np.ndarray | None = None
+    importance: np.ndarray | None = None  # of each state of a selected core
+    growths: np.ndarray | None = (
+        None  # with initiators: about |λ - shift| for each vector, in the tuning's unit
+    )
+    draws: float = 1.0  # with initiators: for each tooth, so that an arrival weighs about one
     right: np.ndarray | None = None  # the latest eigenvectors on the core, as real rows
     left: np.ndarray | None = None
     far_end: np.ndarray | None = None  # of sign × A / unit: the least Gershgorin bound and diagonal element
