@@ -11,8 +11,6 @@ from mpimc.functions.local_features import LocalFeatures, Support
 from mpimc.functions.windows import Windows
 from mpimc.states.space import SiteSpace
 
-_HOPS_AT_ONCE = 2**14  # their coordinates stay in the cache
-
 
 def padded(lists: list[tuple[int, ...]]) -> np.ndarray:
     """Lists of numbers from 0 as the rows of an array, filled up with -1."""
@@ -78,7 +76,7 @@ class Polynomials:
                     terms[monomial[:length]] = len(terms)
         matrix, numbers = sparse.csr_array(coefficients.T), np.array([terms[m] for m in monomials], np.int64)
         self.count = coefficients.shape[1]
-        self._program = (
+        self.program = (
             np.array(products, np.int64).reshape(-1, 2),
             matrix.indptr.astype(np.int64),
             numbers[matrix.indices],
@@ -89,7 +87,7 @@ class Polynomials:
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
         """From [state, coordinate] to [function, state]."""
         values = np.empty((self.count, len(coordinates)))
-        kernels.polynomials(coordinates, *self._program, values)
+        kernels.polynomials(coordinates, *self.program, values)
         return values
 
 
@@ -105,6 +103,10 @@ class SiteFunctions:
         self._alternating = np.flatnonzero(form.alternates).tolist()
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.polynomials(self.coordinates(rows))
+
+    def coordinates(self, rows: np.ndarray) -> np.ndarray:
+        """[state, coordinate], padded with zeros."""
         sums = self.windows.sums(rows)
         # Not a matrix product, whose rounding can depend on a state's place among the rows.
         if len(self.form.user_weights):
@@ -112,39 +114,6 @@ class SiteFunctions:
                 self.space.evaluate("tests", rows), self.form.user_weights, strict=True
             ):
                 sums[:, : len(weights)] += values[:, None] * weights
-        return self.of_sums(sums)
-
-    def of_sums(self, sums: np.ndarray) -> np.ndarray:
         for column in self._alternating:
             sums[:, column] = 1 - 2 * (np.rint(sums[:, column]).astype(np.int64) & 1)
-        return self.polynomials(sums)
-
-    def under(self, masks: np.ndarray) -> "HopChanges":
-        """For hops that turn a state into state ^ masks[move]. A user's tests must play no part."""
-        assert not len(self.form.user_weights)
-        return HopChanges(self, masks)
-
-
-class HopChanges:
-    """Σ rate × (U(arrival) - U(parent)) over each parent's hops. Only windows that a hop touches are read."""
-
-    def __init__(self, functions: SiteFunctions, masks: np.ndarray) -> None:
-        self._functions, self._masks = functions, masks
-        self._touched = functions.windows.touched_by(masks)
-
-    def __call__(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """From rates[parent, move] to a row for each function."""
-        parents = max(1, _HOPS_AT_ONCE // len(self._masks))
-        tiles = (slice(first, first + parents) for first in range(0, max(len(rows), 1), parents))
-        return np.hstack([self._of_tile(rows[tile], rates[tile]) for tile in tiles])
-
-    def _of_tile(self, rows: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        functions, windows = self._functions, self._functions.windows
-        sums, indices = windows.sums_and_indices(rows)
-        shifted, hop_rates = np.empty((rates.size + 1, sums.shape[1])), np.empty(rates.size + 1)
-        ends, tables = np.empty(len(rows), np.int64), (windows.table_starts, windows.tables)
-        kernels.shift_sums(sums, indices, rates, *self._touched, *tables, shifted, hop_rates, ends)
-        before, after = functions.of_sums(sums), functions.of_sums(shifted[: ends.max(initial=0)])
-        changes = np.empty_like(before)
-        kernels.sum_changes(before, after, ends, hop_rates, changes)
-        return changes
+        return sums

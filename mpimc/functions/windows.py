@@ -25,35 +25,20 @@ class Windows:
         for sites, covered in _cover(features.supports, _WINDOW_BITS // self._space.site_bits):
             tables.append(_table(features, weights, sites, covered))
             fields.append(_fields(self._space, sites))
-        self.tables = np.concatenate(tables)
-        self.table_starts = np.cumsum([len(table) for table in tables])[:-1]
+        self._tables = np.concatenate(tables)
+        self._table_starts = np.cumsum([len(table) for table in tables])[:-1]
         self._fields = np.array(list(itertools.chain(*fields)), U64).reshape(-1, 4)
         self._field_ends = np.cumsum([len(each) for each in fields], dtype=np.int64)
         self._lanes = np.empty((self._space.words, kernels.LANES), U64)
-        self._indices = np.empty((len(fields), kernels.LANES), U64)
+        self._index = np.empty(kernels.LANES, U64)
 
-    def sums(self, rows: np.ndarray, indices: np.ndarray | None = None) -> np.ndarray:
+    def sums(self, rows: np.ndarray) -> np.ndarray:
         """[state, sum], padded with zeros."""
         sums = np.empty((len(rows), len(self._offsets)))
         sums[:] = self._offsets
-        description = (self._fields, self._field_ends, self.table_starts, self.tables)
-        kernels.look_up(rows, *description, self._lanes, self._indices if indices is None else indices, sums)
+        description = (self._fields, self._field_ends, self._table_starts, self._tables)
+        kernels.look_up(rows, *description, self._lanes, self._index, sums)
         return sums
-
-    def sums_and_indices(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Also [window, state]: the bits that each window shows."""
-        indices = np.empty((len(self.table_starts), len(rows)), U64)
-        return self.sums(rows, indices), indices
-
-    def touched_by(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each mask, the windows in which it flips bits, and those bits: (starts, windows, flips)."""
-        flips = np.zeros((len(masks), len(self.table_starts)), np.uint16)
-        windows = np.searchsorted(self._field_ends, np.arange(len(self._fields)), "right")
-        for window, (word, shift, mask, place) in zip(windows, self._fields, strict=True):
-            flips[:, window] |= ((masks[:, word] >> shift & mask) << place).astype(np.uint16)
-        moves, touched = np.nonzero(flips)
-        starts = np.searchsorted(moves, np.arange(len(masks) + 1))
-        return starts, np.ascontiguousarray(touched), flips[moves, touched].astype(np.int64)
 
 
 def _cover(supports: list[Support], most_sites: int) -> Iterator[tuple[list[int], list[int]]]:

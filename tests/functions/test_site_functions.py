@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
+from mpimc.functions.hop_changes import HopChanges
 from mpimc.functions.local_features import LocalFeatures
 from mpimc.functions.site_functions import SiteFunctionsForm, padded
 from mpimc.sites.graph import Relabelling
@@ -81,12 +83,14 @@ def test_a_relabelling_turns_the_features_by_its_representation(states):
     assert np.allclose(features.representation(relabelling) @ features(space.pack(digits)), images, atol=1e-5)
 
 
-@pytest.mark.parametrize(("sites", "states"), [(70, 2), (9, 4)])
-def test_the_changes_under_hops_are_those_of_whole_evaluations(sites, states):
-    random, space = np.random.default_rng(4), SiteSpace(sites, states, {})
+def test_the_changes_under_hops_are_those_of_whole_evaluations():
+    random, space = np.random.default_rng(4), SiteSpace(70, 2, {})
     functions = random_form(random, space)[1].on(space)
-    rows = space.pack(random.integers(states, size=(700, sites)))
-    masks = space.pack(random.integers(states, size=(30, sites)) * (random.random((30, sites)) < 3 / sites))
-    rates = random.normal(size=(700, 30)).clip(0).astype(np.float32)
-    expected = sum(rates[:, n] * (functions(rows ^ mask) - functions(rows)) for n, mask in enumerate(masks))
-    assert np.allclose(functions.under(masks)(rows, rates), expected)
+    rows, flips = space.pack(random.integers(2, size=(700, 70))), 1 * (random.random((30, 70)) < 3 / 70)
+    rates = random.normal(size=(30, 704)).clip(0).astype(np.float32)
+    expected = sum(
+        rates[n, :700] * (functions(rows ^ mask) - functions(rows))
+        for n, mask in enumerate(space.pack(flips))
+    )
+    by_group = np.ascontiguousarray(rates.reshape(30, 11, 64).transpose(1, 0, 2))
+    assert np.allclose(HopChanges(functions, sparse.csr_array(flips))(rows, by_group), expected)

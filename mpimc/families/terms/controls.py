@@ -5,29 +5,23 @@ close to an eigenfunction, it is nearly all the noise of a reading.
 """
 
 import numpy as np
+from scipy import sparse
 
 from mpimc.families.terms.moves import MoveLayout
-from mpimc.functions.site_functions import HopChanges, SiteFunctions, SiteFunctionsForm
+from mpimc.functions.hop_changes import HopChanges
+from mpimc.functions.site_functions import SiteFunctions, SiteFunctionsForm
 
-_HOP_COST, _COEFFICIENT_COST = 6.0, 0.3  # nanoseconds for each move, and for each coefficient in each
 _MOST_MOVES = 2**13  # each particle of a tile keeps their rates
 
 
 def hop_changes(layout: MoveLayout, tests: SiteFunctions) -> HopChanges:
-    moves, count = layout.moves, len(layout.largest)
-    flipped = np.zeros((count, layout.space.sites), np.uint8)
-    flipped[np.repeat(np.arange(count), np.diff(moves.starts)), moves.sites] = 1
-    return tests.under(layout.space.pack(flipped))
+    moves, shape = layout.moves, (len(layout.largest), layout.space.sites)
+    return HopChanges(tests, sparse.csr_array((np.ones(len(moves.sites)), moves.sites, moves.starts), shape))
 
 
-def control_cost(layout: MoveLayout, form: SiteFunctionsForm) -> float:
-    """Roughly, in nanoseconds for one jump. It is infinite where the control cannot be had."""
-    if layout.space.site_states != 2 or len(form.user_weights) or form.coefficients.shape[1] == 1:
-        return np.inf
-    if len(layout.largest) > _MOST_MOVES:
-        return np.inf
-    work = np.count_nonzero(form.coefficients) + len(form.monomials) + 4 * len(form.offsets)
-    return len(layout.largest) * (_HOP_COST + _COEFFICIENT_COST * work)
+def has_controls(layout: MoveLayout, form: SiteFunctionsForm) -> bool:
+    is_plain = layout.space.site_states == 2 and not len(form.user_weights)
+    return is_plain and form.coefficients.shape[1] > 1 and len(layout.largest) <= _MOST_MOVES
 
 
 def fitted_strengths(means: np.ndarray, changes: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.families.terms.controls import control_cost, fitted_strengths
+from mpimc.families.terms.controls import fitted_strengths, has_controls
 from mpimc.families.terms.graph import channels_for, graph_of
 from mpimc.families.terms.look_ahead import fitted_look_ahead
 from mpimc.families.terms.moves import MoveLayout
@@ -223,9 +223,11 @@ class TermPilot(Pilot[TermTuning]):
         """If they save more time than they take."""
         states, form, cost = tuning.start_states, tuning.test_form, tuning.jump_cost
         assert states is not None and form is not None
-        if (extra := control_cost(self.layout, form)) == np.inf:
+        if not has_controls(self.layout, form):
             return tuning
         trial = self.propagator(replace(tuning, controls=np.ones(form.coefficients.shape[1])))
+        assert trial.hop_changes is not None
+        extra = trial.hop_changes.cost + trial.costs.evaluation
         paths = trial.paths(states, stream, each_rate=True)
         means, changes, chances = trial.read(paths)
         # The chance in a path's weight is the same for all its readings, and leaves the gaps as they are.

@@ -11,8 +11,9 @@ from mpimc.families.terms.moves import MoveLayout
 from mpimc.families.terms.ratios import costs_of, ratios_of, work_for
 from mpimc.families.terms.walk_kernel import Clock, Model, Stops, walk_in_time
 from mpimc.functions.guide import Guide
+from mpimc.functions.hop_changes import HopChanges
 from mpimc.functions.rows import groups_in, halves_of
-from mpimc.functions.site_functions import HopChanges, SiteFunctions
+from mpimc.functions.site_functions import SiteFunctions
 from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.bits import U64
@@ -60,7 +61,7 @@ class Paths(NamedTuple):
     log_guides: np.ndarray
     diagonals: np.ndarray
     rates: np.ndarray  # of hopping
-    midway_rates: np.ndarray  # [path, move], if they were asked for
+    midway_rates: np.ndarray  # [group of 64 paths, move, lane], if they were asked for
 
     @property
     def factors(self) -> np.ndarray:
@@ -88,7 +89,7 @@ class TimePropagator(Propagator):
     _tests: SiteFunctions
     _offset: float
     _controls: np.ndarray | None = None
-    _hop_changes: HopChanges | None = None
+    hop_changes: HopChanges | None = None
 
     def __init__(self, layout: MoveLayout, guide: Guide, look_ahead: LookAhead | None = None) -> None:
         self.layout, self.guide, self._look_ahead = layout, guide, look_ahead or LookAhead()
@@ -109,7 +110,7 @@ class TimePropagator(Propagator):
         """`controls` are the strengths of the test functions' control variates."""
         other = copy.copy(self)
         other.measures, other._tests, other._offset, other._controls = True, tests, offset, controls
-        other._hop_changes = None if controls is None else hop_changes(self.layout, tests)
+        other.hop_changes = None if controls is None else hop_changes(self.layout, tests)
         return other
 
     def cost(self, timing: Timing) -> float:
@@ -153,8 +154,8 @@ class TimePropagator(Propagator):
     def read(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each test function and path: estimates of UᵀC, of Uᵀ(J - 1), and of 0 by the control."""
         (before, midway, after), factors, chance = map(self._tests, paths.states), paths.factors, np.zeros(())
-        if self._hop_changes is not None:
-            expected = self.timing.duration * self._hop_changes(paths.states[MIDWAY], paths.midway_rates)
+        if self.hop_changes is not None:
+            expected = self.timing.duration * self.hop_changes(paths.states[MIDWAY], paths.midway_rates)
             chance = after - before - expected
         return midway * factors[MIDWAY], after * factors[END] - before, chance
 
@@ -206,8 +207,7 @@ class TimePropagator(Propagator):
         whole += [self.guide.users_part(each) for each in reached]
         with np.errstate(divide="ignore"):
             logs = logs + np.log(abs(products)) + whole - whole[OUTSET]
-        by_path = np.ascontiguousarray(midway_rates.transpose(0, 2, 1)).reshape(groups * LANES, moves)[:count]
-        return Paths(reached, logs, np.sign(products), whole, diagonals, rates, by_path)
+        return Paths(reached, logs, np.sign(products), whole, diagonals, rates, midway_rates)
 
 
 def _clock(timing: Timing) -> Clock:

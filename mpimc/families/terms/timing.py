@@ -31,7 +31,7 @@ def step_of(outset: Paths, sites: int) -> Timing:
 
 def forgetting_of(outset: Paths) -> float:
     """One over twice the correlation time of the local growth, from the rate of a typical hop."""
-    squares = np.square(outset.midway_rates, dtype=float).sum(axis=1).mean()
+    squares = np.square(outset.midway_rates).sum(axis=1, dtype=float).mean()
     return _DECORRELATION * squares / outset.rates.mean() if squares else 1.0
 
 
@@ -47,7 +47,9 @@ def clocked(
 
     largest, duration = unguided.layout.largest, _KICK * sites / (unguided.outset(states).rates.mean() or 1.0)
     kick = unguided.timed(_on_one_clock(Timing(duration, evaluations=1 / duration), largest))
-    rare = propagator.outset(kick.paths(states, stream).states[END], each_rate=True).midway_rates.max(axis=0)
+    rare = propagator.outset(kick.paths(states, stream).states[END], each_rate=True).midway_rates.max(
+        axis=(0, 2)
+    )
     caps = _caps(outset.midway_rates, rare, largest, _CAPS_NOISE * noise)
     shared = _on_one_clock(own, caps)
 
@@ -69,7 +71,10 @@ def _caps(rates: np.ndarray, rare: np.ndarray, elements: np.ndarray, noise: floa
         own = rates[:, members].ravel()
         least = max(rare[members].max() / _MOST_EXCESS, own.mean(), 1e-30)
         own, tried = own[own > least], np.geomspace(least, max(own.max(), least), 12)
-        added = [3 * np.square((own - cap).clip(0), dtype=float).sum() / cap / len(rates) for cap in tried]
+        added = [
+            3 * np.square((own - cap).clip(0), dtype=float).sum() / cap / (len(rates) * LANES)
+            for cap in tried
+        ]
         caps[members] = tried[min(np.sum(np.array(added) > noise * members.mean()), len(tried) - 1)]
     return caps
 

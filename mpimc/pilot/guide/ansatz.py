@@ -24,9 +24,9 @@ MOST_LABELS = 8  # Beyond so many indicators on a site, only those of one state 
 _WEAKER_BY = 4.0  # a bond that is so much weaker is one step longer
 _NEGLIGIBLE = 1e-4  # the share of Σ strength² that the bonds without a pair may have
 # A feature's partners. If all the others cost no more than near ones and modes would, it takes them all.
-_NEAR_PARTNERS, _ALL_PARTNERS = 40, 100
+_NEAR_PARTNERS, _ALL_PARTNERS = 24, 80
 _MOST_PAIRS = 2**18
-_FEATURES_A_MODE, _FEWEST_MODES, _MOST_MODES = 6, 24, 64
+_FEATURES_A_MODE, _FEWEST_MODES, _MOST_MODES = 12, 24, 48
 _LARGEST_WINDOW, _MOST_ENTRIES = 4096, 2**20  # entries of one table, and of all
 _BINS_PER_DOUBLING, _FIELD_BINS = 4, 8  # within which distances, and fields of each sign, count as alike
 _POWERS = ((0, -1), (0, 0), (1, 0), (1, 1), (2, 1), (2, 2))  # y to y⁶, as pairs of y, y², y³ and 1 (-1)

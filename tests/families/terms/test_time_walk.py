@@ -84,7 +84,7 @@ def test_weights_are_exact_although_rates_are_rough(shared):
     timing = Timing(1e-9, 0.0, 1.0, 0.01, np.ones(1, int), 1e-9) if shared else Timing(1e-9)
     ends = np.array([[0], [1]], np.uint64)
     true_rate = 0.7 * np.exp(np.diff(guide(ends)[0])[0])
-    rate = TimePropagator(layout, guide).timed(timing).outset(ends, each_rate=True).midway_rates[0, 0]
+    rate = TimePropagator(layout, guide).timed(timing).outset(ends, each_rate=True).midway_rates[0, 0, 0]
     assert rate == pytest.approx(0.01 if shared else true_rate, rel=1e-4)
     paths = (
         TimePropagator(layout, guide)
