@@ -1,7 +1,8 @@
-"""Samples generated problems, and compares what is marked reliable with the deterministic solver's answer.
+"""Samples generated problems, and compares what is marked reliable with an answer that was not sampled.
 
     python analysis/blind_study.py rows.jsonl --seeds 1000 1025     # runs, and adds to the file
     python analysis/blind_study.py rows.jsonl                       # prints the table
+    python analysis/blind_study.py large.jsonl --large --seeds 1 3  # the same at 40 to 400 sites
 
 A seed picks the problem, the run's own seed, and the population. Several processes may share one file if
 their seeds differ. Develop with --developing, which leaves out the generators that are kept aside.
@@ -15,28 +16,76 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from blind import products, sparse, sums
+from blind import large, products, sparse, sums
+from blind.large.solvable import disguised
 from common import print_head, print_row
 
 import mpimc
 
 AMPLE, WRONG = 20_000, 4.5
+_ROUNDING = 1e-12  # of a known level
 # By seed: (particles, bits of the dimension, most CPU seconds). Small populations are where errors fail.
 POPULATIONS = [(AMPLE, 17, 60), *[(200, 14, 6), (600, 14, 6), (2000, 15, 8)] * 2, (2000, 15, 8)]
-MODULES = (sums, products, sparse)
+FEWEST_SITES, MOST_SITES = 40, 400
+MODULES = (sums, products, sparse, large)
 KEPT_ASIDE = [generator for module in MODULES for generator in module.KEPT_ASIDE]
 GENERATORS = [generator for module in MODULES for generator in module.GENERATORS] + KEPT_ASIDE
+LARGE = large.GENERATORS + large.KEPT_ASIDE
+
+
+def _random_for(generator, seed):
+    return np.random.default_rng([seed, zlib.crc32(generator.__name__.encode())])
 
 
 def trial(generator, seed, population=None, **settings):
     """One problem. `z` and `reliable` have its eigenvalues, and then its expectation values."""
-    name = generator.__name__
     particles, bits, seconds = (
-        population or POPULATIONS[(seed + zlib.crc32(name.encode())) % len(POPULATIONS)]
+        population or POPULATIONS[(seed + zlib.crc32(generator.__name__.encode())) % len(POPULATIONS)]
     )
-    operator, eigenpairs = generator(np.random.default_rng([seed, zlib.crc32(name.encode())]), bits)
-    began = time.process_time()
-    exact, deadline = mpimc.exact(operator, eigenpairs), []
+    operator, eigenpairs = generator(_random_for(generator, seed), bits)
+    exact = mpimc.exact(operator, eigenpairs)
+
+    def compared(found):
+        pairs = [(found, exact, "eigenvalues")] + [
+            (one, exact.expectations[key], "values") for key, one in found.expectations.items()
+        ]
+        z = [
+            _distances(getattr(a, field), getattr(b, field)) / np.hypot(a.errors, b.errors)
+            for a, b, field in pairs
+        ]
+        return np.concatenate(z), np.concatenate([a.reliable & b.reliable for a, b, _ in pairs])
+
+    settings = {"eigenpairs": eigenpairs, "particles": particles, "seed": seed, "target_error": 1} | settings
+    return {"generator": generator.__name__} | _sampled(operator, compared, seconds, settings)
+
+
+def large_problem(generator, seed, sites=None):
+    random = _random_for(generator, seed)
+    drawn = round(FEWEST_SITES * (MOST_SITES / FEWEST_SITES) ** random.random())
+    return disguised(generator(random, sites or drawn), random)
+
+
+def large_trial(generator, seed, particles=None, seconds=np.inf):
+    """Without a number of particles, every setting is the default."""
+    problem = large_problem(generator, seed)
+
+    def compared(found):
+        is_product = problem.which == "magnitude"
+        values, errors = (
+            (found.log_abs, found.relative_errors) if is_product else (found.eigenvalues, found.errors)
+        )
+        return abs(values - problem.levels) / np.hypot(
+            errors, _ROUNDING * abs(problem.levels)
+        ), found.reliable
+
+    settings = {"eigenpairs": len(problem.levels), "particles": particles, "seed": seed}
+    row = _sampled(problem.operator(), compared, seconds, settings | {"target_error": particles and 1})
+    return {"generator": generator.__name__, "sites": len(problem.sizes)} | row
+
+
+def _sampled(operator, compared, seconds, settings):
+    """A target error of 1 is the loosest: the run goes on only while a check asks for more iterations."""
+    began, deadline, eigenpairs = time.process_time(), [], settings["eigenpairs"]
 
     def stop_in_time(now):
         """The clock starts with the run's second iteration, after any compiling."""
@@ -45,31 +94,17 @@ def trial(generator, seed, population=None, **settings):
             if time.process_time() > deadline[0]:
                 signal.raise_signal(signal.SIGUSR1)
 
-    row = {"generator": name, "seed": seed, "particles": particles, "eigenpairs": eigenpairs}
+    row = {name: settings[name] for name in ("seed", "particles", "eigenpairs")}
     try:
-        # The loosest target: it goes on only while a check asks for more iterations.
-        found = mpimc.solve(
-            operator,
-            eigenpairs=eigenpairs,
-            particles=particles,
-            target_error=1,
-            seed=seed,
-            progress=stop_in_time,
-            **settings,
-        )
+        found = mpimc.solve(operator, progress=stop_in_time, **settings)
     except mpimc.RunError as problem:
         return row | {"z": [0] * eigenpairs, "reliable": [False] * eigenpairs, "warnings": [str(problem)]}
-    pairs = [(found, exact, "eigenvalues")] + [
-        (one, exact.expectations[key], "values") for key, one in found.expectations.items()
-    ]
     with np.errstate(all="ignore"):
-        z = [
-            _distances(getattr(a, field), getattr(b, field)) / np.hypot(a.errors, b.errors)
-            for a, b, field in pairs
-        ]
+        z, reliable = compared(found)
     return row | {
-        "z": np.nan_to_num(np.concatenate(z)).tolist(),
-        "reliable": np.concatenate([a.reliable & b.reliable for a, b, _ in pairs]).tolist(),
+        "z": np.nan_to_num(z).tolist(),
+        "reliable": reliable.tolist(),
+        "stopped": found.status != "complete",
         "relative_errors": np.nan_to_num(found.relative_errors).tolist(),
         "direct": found.direct,
         "iterations": found.iterations,
@@ -84,9 +119,9 @@ def _distances(values, truths):
 
 
 def summary(rows):
-    """(problems, reliable values, wrong ones, rms z, ample problems, those all right and reliable)."""
+    """(problems, reliable values, wrong ones, rms z, ample or large problems, the solved ones)."""
     z = np.array([x for row in rows for x, sure in zip(row["z"], row["reliable"], strict=True) if sure])
-    ample = [row for row in rows if row["particles"] >= AMPLE]
+    ample = [row for row in rows if "sites" in row or row["particles"] >= AMPLE]
     good = sum(
         all(row["reliable"][: row["eigenpairs"]]) and max(row["z"][: row["eigenpairs"]]) < WRONG
         for row in ample
@@ -107,6 +142,7 @@ def print_table(rows):
         g.__name__ + " (kept aside)" * (g in KEPT_ASIDE): [r for r in rows if r["generator"] == g.__name__]
         for g in GENERATORS
     }
+    groups["all kept aside"] = [row for name, group in groups.items() if "aside" in name for row in group]
     for name, group in (groups | {"all": rows}).items():
         if group:
             problems, reliable, wrong, rms, ample, good = summary(group)
@@ -122,17 +158,29 @@ def main():
     arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 0), metavar=("FIRST", "END"))
     arguments.add_argument("--only", nargs="+", metavar="GENERATOR")
     arguments.add_argument("--developing", action="store_true")
+    arguments.add_argument("--large", action="store_true")
+    arguments.add_argument(
+        "--particles", type=int, help="for large problems, in place of the default settings"
+    )
+    arguments.add_argument(
+        "--seconds", type=float, default=np.inf, help="of CPU for a large run, after its pilot"
+    )
     given = arguments.parse_args()
     chosen = [
         g
         for g in GENERATORS
-        if g.__name__ in (given.only or [g.__name__]) and not (given.developing and g in KEPT_ASIDE)
+        if (g.__name__ in given.only if given.only else (g in LARGE) == given.large)
+        and not (given.developing and g in KEPT_ASIDE)
     ]
     for seed in range(*given.seeds):
         for generator in chosen:
-            row = json.dumps(trial(generator, seed))
+            row = (
+                large_trial(generator, seed, given.particles, given.seconds)
+                if generator in LARGE
+                else trial(generator, seed)
+            )
             with given.rows.open("a") as file:
-                print(row, file=file)
+                print(json.dumps(row), file=file)
     print_table([json.loads(line) for line in given.rows.read_text().splitlines()])
 
 

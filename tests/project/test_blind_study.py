@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.sparse import csgraph
 
 ANALYSIS = Path(__file__).parents[2] / "analysis"
 
@@ -44,3 +46,24 @@ def test_an_ample_population_keeps_that_phase_and_is_trusted(study):
 def test_the_summary_counts_a_confident_error(study):
     row = {"particles": study.AMPLE, "eigenpairs": 2, "z": [1.0, 7.0], "reliable": [True, True]}
     assert study.summary([row, row | {"reliable": [True, False]}]) == (2, 3, 1, pytest.approx(17**0.5), 2, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_large_generator_knows_the_levels_of_its_disguised_matrix(study, seed):
+    assert len(study.LARGE) >= 20 and 4 * len(study.large.KEPT_ASIDE) >= len(study.LARGE)
+    for generator in study.LARGE:
+        problem = study.large_problem(generator, seed, sites=8)
+        if problem.which == "magnitude":
+            values = np.linalg.eigvals(study.large.strips.dense(problem.sizes, problem.pieces))
+            levels = np.log(np.sort(abs(values))[::-1][:4])
+        else:
+            matrix = study.large.clusters.dense(problem.sizes, problem.pieces)
+            if problem.start is not None:
+                parts = csgraph.connected_components(matrix != 0)[1]
+                reached = parts == parts[np.ravel_multi_index(problem.start, problem.sizes)]
+                matrix = matrix[np.ix_(reached, reached)]
+            is_lowest = problem.which == "lowest"
+            levels = (
+                np.linalg.eigvalsh(matrix) if is_lowest else np.sort(np.linalg.eigvals(matrix).real)[::-1]
+            )
+        assert problem.levels == pytest.approx(levels[: len(problem.levels)], abs=1e-9), generator.__name__
