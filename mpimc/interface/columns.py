@@ -49,6 +49,12 @@ class ColumnSource(ABC):
         """Of orthonormal eigenvectors, which are rows. The first `wanted` are to be reported."""
         return [{} for _ in vectors]
 
+    @property
+    def takes_initiators(self) -> bool:
+        """They need the end of a symmetric spectrum, and leave no room for the user's own choices."""
+        chosen = self.shift, self.space.functions["guide"], self.space.functions["tests"]
+        return self.symmetric and self.which != "magnitude" and all(each is None for each in chosen)
+
     def neighbours(self, states: np.ndarray) -> Iterator[np.ndarray]:
         return (batch.rows for batch in self(states))
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.functions.lookups import Groupings
-from mpimc.functions.polynomials import Polynomial
 from mpimc.interface.budget import Budget
 from mpimc.interface.operator import ClosedForm, Operator
 from mpimc.interface.propagator import Propagator, Tests
@@ -79,6 +78,7 @@ class Family(ABC, Generic[OwnTuning]):
     small: Operator | None = None  # stands in for it in checks
     sector_size: int | None = None  # how many states the start reaches
     numbers_states = False  # whether results give a state of two-state sites as the number with those bits
+    sampled_as: Callable[[], "Family"] | None = None  # the same levels, in a basis with milder signs
     discretised: Callable[[int], Callable[..., np.ndarray]] | None = None  # cells -> a continuum's product
 
     _served: ClassVar[dict[type, type["Family"]]] = {}
@@ -119,9 +119,6 @@ class Family(ABC, Generic[OwnTuning]):
     def structure(self) -> Structure:
         """What the verdict may take for granted. It is asked once, on rank 0, when the pilot has ended."""
         return Structure()
-
-    def guide(self, tuning: OwnTuning) -> Polynomial | None:
-        return None if tuning.guide is None else tuning.guide.on(self.space)
 
     def tests(self, tuning: OwnTuning, propagator: Propagator) -> Tests:
         """The subspace method's test functions."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from mpimc.functions.lookups import CoreForm
 from mpimc.functions.mixtures import MixtureForm
-from mpimc.functions.polynomials import PolynomialForm
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
 
 Labels = dict[str, Any]  # a level's quantum numbers by name, such as {"spin": 1, "momentum": [3, 3]}
@@ -51,7 +50,6 @@ class Tuning:
     power: int = 1
     offset: float = 0.0  # if not 0, μ is in proportion to this less the rate, and not to exp(-rate)
 
-    guide: PolynomialForm | None = None
     tests: CoreForm | MixtureForm | None = None
     rates: np.ndarray | None = None
     renews_trials: bool = False

@@ -17,10 +17,13 @@ from mpimc.interface.indexed import IndexedFamily
 from mpimc.interface.operator import Operator
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure, structure_of
+from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
-from mpimc.pilot.columns.tuning import SearchedTuning
+from mpimc.particles.random import MAX_RUNS, Stream
+from mpimc.pilot.columns.tuning import SearchedTuning, Task
 from mpimc.settings import Settings
 from mpimc.signed import checks
+from mpimc.signed.average_sign import keeps_signs
 from mpimc.signed.core_tests import core_tests
 from mpimc.signed.propagator import SignedPropagator
 
@@ -30,6 +33,7 @@ _WHOLE_STATES, _WHOLE_ENTRIES = 2**17, 8_000_000
 class SignedFamily(IndexedFamily[SearchedTuning]):
     tuning_type, definition, buffers = SearchedTuning, "column", 3.0
     pilot_states = 8192
+    has_expectations = False  # set by a family that holds this one
 
     def __init__(self, operator: Operator, columns: ColumnSource) -> None:
         super().__init__(operator, columns.starts)
@@ -53,11 +57,32 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
     def tune(self, settings: Settings, tuning: SearchedTuning | None, team: Team) -> SearchedTuning:
         from mpimc.pilot.columns.stages import Pilot  # it loads SciPy, which is slow
 
+        if tuning is not None and tuning.task == Task.TRY_SIGNS:
+            return self._try_signs(settings, tuning, team)
         if tuning is not None and tuning.initiators:
             return team.on_root(lambda: self._select(settings, tuning))
         return team.on_root(
             lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
         )
+
+    def _try_signs(self, settings: Settings, tuning: SearchedTuning, team: Team) -> SearchedTuning:
+        """Collective. The plain jump has no bias, so it stays if the population can keep its signs."""
+        core, vectors, teeth = tuning.trial_states, tuning.trial_weights, settings.particles or 0
+        assert core is not None and vectors is not None and tuning.iterations_needed is not None
+        stream, keeps, steps = Stream(settings.seed or 0, MAX_RUNS + tuning.stage, 0), True, 0
+        if not self.has_expectations:  # the ladder does not measure their bias
+            population, jump = Population(team, self.space.bits, 1), self.propagator(tuning)
+            keeps, steps = keeps_signs(
+                population, jump, core, vectors[:, 0], teeth, tuning.iterations_needed, stream
+            )
+        work = tuning.particle_steps + steps * teeth
+        after = replace(tuning, stage=tuning.stage + 1, particle_steps=work, iterations_needed=None)
+        if keeps:
+            return replace(after, ready=True, core=None, right=None, left=None)
+        importance = np.linalg.norm(vectors / np.linalg.norm(vectors, axis=0), axis=1)
+        order = np.argsort(-importance, kind="stable")
+        after = replace(after, task=Task.SELECT, initiators=True, largest_event=1.0)
+        return replace(after, core=core[order], importance=importance[order])
 
     def _select(self, settings: Settings, tuning: SearchedTuning) -> SearchedTuning:
         from mpimc.pilot.columns import selection
@@ -79,7 +104,7 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
             if self._tables is None or self._tables.form is not tuning.tests:  # rungs may share them
                 self._tables = CoreTables(self.columns, tuning.tests, tuning.shift, tuning.sign / tuning.unit)
             return InitiatorPropagator(self.columns, tuning, self._tables)
-        guide = tuning.balancing_guide() or self.guide(tuning)
+        guide = tuning.guide_on(self.space)
         return SignedPropagator(self.columns, tuning.shift, tuning.sign, guide, tuning.unit)
 
     def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:

@@ -26,6 +26,7 @@ from mpimc.statistics import ladder
 from mpimc.statistics.analysis import analyse
 from mpimc.statistics.series import YOUNG_SETS, Series
 
+_STATES_A_PARTICLE = 4
 _USUAL_STAGES = 5  # of a pilot, for the progress bar
 
 _log = logging.getLogger("mpimc")
@@ -37,6 +38,11 @@ class Job:
     def __init__(self, family: Family, record: Record, team: Team, supervisor: Supervisor) -> None:
         self._family, self._record, self._team, self._supervisor = family, record, team, supervisor
         self._seed = record.settings.seed or 0
+        self._given, particles = family, 0 if record.particles_are_free else record.settings.particles or 0
+        # Signs cancel in any basis if the particles can fill it.
+        is_sparse = _STATES_A_PARTICLE * particles < (family.sector_size or 0)
+        if family.sampled_as and is_sparse and record.settings.method != "paper" and not record.earlier:
+            family = self._family = team.each(family.sampled_as)
         self._observables = family.observables()
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)
@@ -76,7 +82,7 @@ class Job:
         if not record.direct_states:
             return False
 
-        attempt = functools.partial(direct.attempt, self._family, self._settings, record.direct_states)
+        attempt = functools.partial(direct.attempt, self._given, self._settings, record.direct_states)
         outcome = supervisor.unsaveable("solving directly", lambda team: team.on_root(attempt), patient=False)
         record.direct_states, record.answer = 0, outcome
         if outcome is not None:
@@ -262,7 +268,8 @@ class Job:
             states, weights = observables.sample_vectors(
                 population, scheme.propagator, self._layout.k, self._stream(number)
             )
-            self._record.vectors = Vectors(self._family.shown(states), weights)
+            if self._family is self._given:  # or they would not be the user's states
+                self._record.vectors = Vectors(self._family.shown(states), weights)
         return True
 
     def _next_plan(self, number: int) -> int:

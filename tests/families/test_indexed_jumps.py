@@ -1,5 +1,7 @@
 """Sparse columns and bare samplers keep every expected weight."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,10 +10,10 @@ from particle_lists import population_of
 
 import mpimc
 from mpimc.families.sparse.matrix import MatrixOperator
-from mpimc.functions.polynomials import Count, Polynomial
 from mpimc.interface.family import family_of
 from mpimc.interface.propagator import TILE
 from mpimc.particles.random import Stream
+from mpimc.pilot.columns.guide import _pairs_of_bits
 from mpimc.pilot.columns.tuning import SearchedTuning
 
 SIZE = 12
@@ -33,8 +35,8 @@ GUIDED = pytest.mark.parametrize("guided", [False, True], ids=["plain", "guided"
 
 def propagator_of(operator, guided, **tuning):
     if guided:
-        counts = [Count(0, 0b0101, weight=0.5), Count(0, 0b1010, weight=-0.3)]
-        tuning["guide"] = Polynomial.basis(operator._space, "", [counts], [(0,)]).form
+        form = _pairs_of_bits(operator._space)[0]
+        tuning["guide_form"] = replace(form, coefficients=np.resize(np.float32([0.5, -0.3]), len(form.pairs)))
     return family_of(operator).propagator(SearchedTuning(**tuning))
 
 

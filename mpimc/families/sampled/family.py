@@ -66,7 +66,7 @@ class SampledFamily(IndexedFamily[SearchedTuning], serves=SampledOperator):
         return structure_of(DrawnColumns(self.operator, _LISTING_DRAWS, Stream(0, 0, 0)))
 
     def propagator(self, tuning: SearchedTuning) -> SampledPropagator:
-        return SampledPropagator(self.operator, tuning.balancing_guide() or self.guide(tuning), tuning.unit)
+        return SampledPropagator(self.operator, tuning.guide_on(self.space), tuning.unit)
 
     def tests(self, tuning: SearchedTuning, propagator: Propagator) -> Tests:
         if isinstance(tuning.tests, CoreForm) and tuning.balance is None:

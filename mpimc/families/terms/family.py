@@ -231,7 +231,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         else:
             walked = WalkedSum(self._folded, self._mirror)
             columns = TermColumns(walked, walked.names_of(self._sector_starts), self.which)
-        return SignedFamily(self.operator, columns)
+        family = SignedFamily(self.operator, columns)
+        family.has_expectations = bool(self.expectations())
+        return family
 
     @functools.cached_property
     def _mirror(self) -> Orbits | None:

@@ -9,24 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpimc.functions.guide import GuideForm
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import Family
-from mpimc.interface.propagator import Transitions
+from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.interface.tuning import Doubt
 from mpimc.particles.random import MAX_RUNS, Stream
+from mpimc.pilot.columns import guide
 from mpimc.pilot.columns.bases import RANGES, Modes, Sample, plain_basis, rich_basis
-from mpimc.pilot.columns.guide import first_guide, refitted
 from mpimc.pilot.columns.rates import tracked_rates
 from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
 from mpimc.pilot.columns.wells import bits_of, held, pieces
 from mpimc.pilot.subpopulations import comb
-from mpimc.pilot.user_guide import refit_user_guide, user_guide
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
 
-_GUIDE_ROUNDS = 5  # the guide has settled by then
-_MOST_ITERATIONS, _SHORTEST_STAGE, _LONGEST_STAGE = 4096, 32, 512
-_FEWEST_WALKERS, _SAMPLE, _GUIDE_SAMPLE = 2048, 16_384, 4096
+_MOST_ITERATIONS, _SHORTEST_STAGE, _LONGEST_STAGE = 4096, 64, 512
+_FEWEST_WALKERS, _SAMPLE = 2048, 16_384
 _SNAPSHOTS, _JUMPS = 4, 12  # of a walk's second half that are fitted to, and jumps from each of their states
 _RELAXATIONS = 4  # how many the walk must have lasted for its sample to be typical
 _TRACE = (
@@ -44,13 +43,13 @@ class FunctionSearch:
         assert tuning.start_states is not None and tuning.wells and tuning.core_levels
         self.space, self.wanted, self.particles = family.space, settings.eigenpairs, settings.particles or 0
         self._start, self._wells, self._levels = tuning.start_states, tuning.wells, tuning.core_levels
-        if self.space.functions["guide"] is not None and tuning.guide is None:
-            tuning = replace(tuning, guide=user_guide(self.space, 1.0, self._start).form)
-        self._tuning, self._propagator = tuning, family.propagator(tuning)
+        self._family, self._tuning, self._propagator = family, tuning, family.propagator(tuning)
         self._stream = Stream(settings.seed or 0, MAX_RUNS + tuning.stage, 0)
 
     def advance(self) -> SearchedTuning:
         tuning = self._tuning
+        if not tuning.rounds:
+            return self._with_guide()
         missing = (tuning.iterations_needed or 0) - tuning.iterations
         length = max(_SHORTEST_STAGE, min(missing + missing // 4, tuning.iterations, _LONGEST_STAGE))
         # Higher modes are faint and crowded, so it takes a large sample to tell them apart.
@@ -66,22 +65,19 @@ class FunctionSearch:
             particle_steps=tuning.particle_steps + count * length + len(states),
             start_states=ends[-1],
         )
-        if tuning.rounds < _GUIDE_ROUNDS:
-            return self._with_better_guide(tuning, states)
         return self._with_tests(tuning, np.ascontiguousarray(states[:: -(-len(states) // _SAMPLE)]))
 
-    def _with_better_guide(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
-        states = np.ascontiguousarray(states[:: -(-len(states) // _GUIDE_SAMPLE)])
-        jumps = self._jumps(states)
-        if self.space.functions["guide"] is not None:
-            assert tuning.guide is not None
-            return replace(tuning, guide=refit_user_guide(tuning.guide.on(self.space), states, jumps[0]).form)
-        if jumps[0].factors.min(initial=0) < 0:
-            return tuning
-        if tuning.guide is not None:
-            return replace(tuning, guide=refitted(tuning.guide.on(self.space), states, jumps)[0].form)
-        guide = first_guide(self.space, states, jumps) if tuning.rounds == 1 else None
-        return replace(tuning, guide=guide and guide.form)
+    def _with_guide(self) -> SearchedTuning:
+        def guided(form: GuideForm | None) -> Propagator:
+            return self._family.propagator(replace(self._tuning, guide_form=form))
+
+        start = self._start[comb(np.ones(len(self._start)), _FEWEST_WALKERS, 0.5)]
+        form, walkers = guide.fitted_guide(self.space, guided, start, self._stream)
+        steps = guide.ROUNDS * guide.STEPS
+        work = self._tuning.particle_steps + steps * len(start)
+        return replace(
+            self._tuning, guide_form=form, start_states=walkers, iterations=steps, particle_steps=work
+        )
 
     def _with_tests(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
         """The test functions, their rates, and a start that is close to the right eigenvectors."""

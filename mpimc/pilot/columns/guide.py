@@ -1,97 +1,91 @@
-"""A guide for an operator that has none, in terms of the states' bits.
+"""The guide of numbered states: the one of all pilots, on their bits, with the user's own on top.
 
 Without one, the walk's weights vary so much that its slow modes drown in their noise.
 """
 
-import itertools
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from mpimc.functions.polynomials import Count, Polynomial
-from mpimc.interface.propagator import Transitions
-from mpimc.pilot.columns.wells import bits_of
+from mpimc.functions.guide import GuideForm
+from mpimc.functions.mixtures import Bits
+from mpimc.interface.propagator import Propagator
+from mpimc.parallel.team import Team
+from mpimc.particles.random import Stream
+from mpimc.pilot.columns.wells import pieces
+from mpimc.pilot.guide.gains import Groups
+from mpimc.pilot.guide.newton import Steps, refit
+from mpimc.pilot.guide.ties import Ties
+from mpimc.pilot.subpopulations import step_of
 from mpimc.states.space import StateSpace
 
-_MOST_PAIRED_BITS, _PAIRS_PER_BIT, _MOST_OFFSET = 40, 3, 12
-_NEWTON_STEPS, _DAMPING, _RIDGE = 3, 0.3, 1e-3
-_WORTHWHILE = 0.5  # of the variance of a state's growth: what a guide must leave at most
+ROUNDS, STEPS = 10, 16  # of the fit, and of the walk in each
+_ALL_PAIRS, _FARTHEST = 40, 12  # bits up to which all are paired, and the distance of a pair beyond
+_HORIZON = 3  # times the steps in which a bit changes once
+_WORTHWHILE = 0.5  # of the variance of a state's growth: what a guide of the bits alone must leave at most
 
 
-def counts_of(bits: np.ndarray) -> list[Count]:
-    """Together they count the set ones among these bits."""
-    masks = {
-        word: sum(1 << bit % 64 for bit in group)
-        for word, group in itertools.groupby(bits.tolist(), lambda bit: bit // 64)
-    }
-    return [Count(word, mask) for word, mask in masks.items()]
-
-
-def unlike_pairs(bits: int, offset: int) -> list[Count]:
-    return [count._replace(offset=offset) for count in counts_of(np.arange(bits))]
-
-
-def first_guide(space: StateSpace, states: np.ndarray, jumps: list[Transitions]) -> Polynomial | None:
-    """From unguided jumps. None if the bits tell too little about the weights."""
-    growths = np.mean([np.bincount(moves.parents, moves.factors, len(states)) for moves in jumps], axis=0)
-    if growths.std() <= 1e-9 * growths.mean():
+def users_guide(space: StateSpace, strength: float, states: np.ndarray) -> GuideForm | None:
+    """Alone, and less its mean over the states."""
+    if space.functions["guide"] is None:
         return None
-    offsets = range(1, min(space.bits // 2, _MOST_OFFSET) + 1)
-    coordinates = [
-        counts_of(np.arange(space.bits)),
-        *(unlike_pairs(space.bits, offset) for offset in offsets),
-    ]
-    if space.bits <= _MOST_PAIRED_BITS:
-        coordinates.append(_bonds(space.bits, states, growths))
-    basis = Polynomial.basis(space, "", coordinates, [()]).scaled_to(states)
-    guide, left = refitted(basis.combined(np.zeros((1, 1))), states, jumps)
-    return guide if left <= _WORTHWHILE else None
+    typical = strength * space.evaluate("guide", states).mean()
+    return replace(GuideForm.flat(Bits(space)), strength=strength, typical=float(typical))
 
 
-def _bonds(bits: int, states: np.ndarray, growths: np.ndarray) -> list[Count]:
-    """The few single bits and pairs that best explain the growths. For a magnet they are its energy."""
-    digits = bits_of(states, bits)
-    firsts, seconds = np.triu_indices(bits)
-    features = np.where(firsts == seconds, digits[:, firsts], digits[:, firsts] ^ digits[:, seconds]).astype(
-        np.float32
+def fitted_guide(
+    space: StateSpace, guided: Callable[[GuideForm | None], Propagator], walkers: np.ndarray, stream: Stream
+) -> tuple[GuideForm | None, np.ndarray]:
+    """The user's or none, if the bits tell too little about the weights. Also returns the walkers."""
+    first = users_guide(space, 1.0, walkers)
+    plain = guided(first)
+    if first is None and plain.transitions(walkers, stream).factors.min(initial=0) < 0:
+        return None, walkers
+    form, ties = _pairs_of_bits(space)
+    guide = replace(form, strength=first.strength if first else 0.0).on(Bits(space))
+    for number in range(ROUNDS):
+        own = stream._replace(seed=stream.seed ^ (1 + number) << 48)
+        walked = list(pieces(guided(guide.form), walkers, STEPS, len(walkers), own))
+        parents, arrivals, logs = (np.concatenate([piece[part] for piece in walked]) for part in (2, 3, 4))
+        moved, walkers = (
+            np.bitwise_count(parents ^ arrivals).sum() / logs.size / space.bits,
+            walked[-1].walkers,
+        )
+        if not moved or not np.isfinite(logs).any():
+            return first, walkers
+        groups = Groups(np.zeros(logs.shape, int))
+        steps = Steps(parents, arrivals, groups.gains(logs), groups, _HORIZON / moved, reversible=False)
+        guide = refit(guide, ties, steps, 1.0 if number < ROUNDS - 2 else 0.5, Team()).guide
+    form = replace(guide.form, typical=float(guide(walkers).mean()))
+    before, after = (_growth_variance(each, walkers, stream) for each in (plain, guided(form)))
+    return (form if before > 0 and after < (1 if first else _WORTHWHILE) * before else first), walkers
+
+
+def _pairs_of_bits(space: StateSpace) -> tuple[GuideForm, Ties]:
+    """Each bit, and pairs of them. Those that are equally far apart on a ring are alike."""
+    bits = space.bits
+    reach = bits // 2 if bits <= _ALL_PAIRS else _FARTHEST
+    ring = np.arange(bits)[:, None]
+    pairs = np.stack(np.broadcast_arrays(ring, (ring + np.arange(1, reach + 1)) % bits), axis=-1).reshape(
+        -1, 2
     )
-    features -= features.mean(axis=0)
-    covariance = features.T @ features / len(states) + _RIDGE * np.eye(len(firsts))
-    weights = np.linalg.solve(covariance, (growths / growths.mean() - 1) @ features / len(states))
-    return [
-        Count(0, 1 << int(firsts[n]), offset=int(seconds[n] - firsts[n]), weight=weights[n])
-        for n in np.argsort(-abs(weights), kind="stable")[: _PAIRS_PER_BIT * bits]
-        if abs(weights[n]) >= 0.05 * abs(weights).max()
-    ]
+    # The row after the last bit is the constant.
+    pairs = np.unique(np.r_[-np.sort(-pairs), np.c_[np.full(bits, bits), ring]], axis=0)
+    apart = pairs[:, 0] - pairs[:, 1]
+    kinds = np.where(pairs[:, 0] == bits, 0, np.minimum(apart, bits - apart))
+    form = replace(
+        GuideForm.flat(Bits(space)),
+        pairs=pairs.astype(np.int32),
+        coefficients=np.zeros(len(pairs), np.float32),
+    )
+    return form, Ties(np.arange(len(pairs), dtype=np.int32), np.ones(len(pairs), np.int8), kinds)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is not taken
-def refitted(guide: Polynomial, states: np.ndarray, jumps: list[Transitions]) -> tuple[Polynomial, float]:
-    """Newton's steps towards the guide under which no coordinate predicts a state's growth.
-
-    The jumps were made under `guide`. Also returns the share of the growths' variance that is left.
-    """
-    coordinates = guide.with_coefficients(np.eye(len(guide.coefficients))[:, 1:])
-    before = coordinates(states)
-    parents, arrivals, factors = (np.concatenate([moves[part] for moves in jumps]) for part in range(3))
-    changes, means = coordinates(arrivals) - before[:, parents], before.mean(axis=1)
-    centred = (before - means[:, None])[:, parents]
-    halves = np.repeat(np.arange(len(jumps)) % 2, [len(moves.parents) for moves in jumps])
-
-    def variance(step: np.ndarray) -> float:
-        """What two halves of the jumps share. The noise of single draws is brief, and does little harm."""
-        growths = np.bincount(2 * parents + halves, factors * np.exp(step @ changes), 2 * len(states))
-        return float(np.cov(growths.reshape(-1, 2).T)[0, 1] / growths.mean() ** 2)
-
-    step = np.zeros(len(means))
-    for _ in range(_NEWTON_STEPS):
-        sizes = factors * np.exp(step @ changes)
-        # A coordinate that hardly changes in a jump is hardly constrained by it, and has to be held back.
-        typical = (changes**2).sum(axis=0) @ sizes / max((centred**2).sum(axis=0) @ sizes, 1e-300)
-        damping = _DAMPING * typical * (centred * sizes) @ centred.T
-        response = damping - (centred * sizes) @ changes.T
-        step += np.linalg.lstsq(response + _RIDGE * np.diag(np.diag(damping)), centred @ sizes)[0]
-    left = variance(step) / max(variance(0 * step), 1e-300)
-    if not left < 1:
-        return guide, 1.0
-    slopes = guide.coefficients[1:, 0] + step
-    return guide.with_coefficients(np.r_[-means @ slopes, slopes][:, None]), left
+def _growth_variance(propagator: Propagator, states: np.ndarray, stream: Stream) -> float:
+    """What two sets of jumps share. The noise of single draws is brief, and does little harm."""
+    step = step_of(propagator)
+    logs = np.array([step(states, stream._replace(iteration=n), 0)[1] for n in range(STEPS)])
+    halves = np.exp(logs - logs.max()).reshape(2, -1, len(states)).mean(axis=1)
+    variance = float(np.cov(halves)[0, 1] / halves.mean() ** 2)
+    return variance * (variance > np.finfo(np.float32).eps ** 2)

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from mpimc.deterministic.krylov import Pairs
+from mpimc.functions.guide import GuideForm
 from mpimc.functions.lookups import CoreForm
-from mpimc.functions.polynomials import Polynomial
+from mpimc.functions.mixtures import Bits
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
 from mpimc.pilot.columns.core import Core
+from mpimc.pilot.columns.guide import users_guide
 from mpimc.pilot.columns.rates import rates_of, tracked_rates
 from mpimc.pilot.columns.tuning import SearchedTuning
 from mpimc.pilot.subpopulations import comb
-from mpimc.pilot.user_guide import user_guide
 from mpimc.states.space import StateSpace
 
 SPARE_PAIRS = 7  # beyond those asked for, to find a gap after them
@@ -79,7 +80,11 @@ def tested_on_core(
         tests = _compact(tests)
     if guide is None and (closed or core.source.symmetric):
         tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), vectors))
-    return ready(tuning, CoreForm(core.states, tests, closed), vectors, rates, guide)
+    tuning = ready(tuning, CoreForm(core.states, tests, closed), vectors, rates)
+    if guide is None:
+        return tuning
+    weights = tuning.trial_weights * np.exp(guide.on(Bits(space))(core.states)).T
+    return replace(tuning, guide_form=guide, trial_weights=weights)
 
 
 def _compact(tests: np.ndarray) -> np.ndarray:
@@ -105,7 +110,6 @@ def ready(
     form: CoreForm,
     vectors: np.ndarray,
     rates: np.ndarray,
-    guide: Polynomial | None = None,
 ) -> SearchedTuning:
     doubts = list(tuning.doubts or [])
     if overlaps(tests := form.values.astype(float), vectors) < _LEAST_OVERLAP:
@@ -115,21 +119,22 @@ def ready(
     return replace(
         tuning,
         ready=True,
-        guide=guide and guide.form,
         tests=form,
         rates=rates,
         trial_states=form.core,
-        trial_weights=vectors if guide is None else vectors * np.exp(guide(form.core)).T,
+        trial_weights=vectors,
         start_states=None,
         doubts=doubts or None,
     )
 
 
-def _fitted_guide(space: StateSpace, states: np.ndarray, left: np.ndarray, right: np.ndarray) -> Polynomial:
+def _fitted_guide(
+    space: StateSpace, states: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> GuideForm | None:
     """The user's guide, at the strength that best fits the core's leading left eigenvector."""
     density = abs(left * right) + 1e-300
     typical = states[comb(density, _TYPICAL_STATES, 0.5)]
-    logs = np.array([user_guide(space, 1.0, typical)(states)[0], np.log(abs(left) + 1e-300)])
+    logs = np.array([space.evaluate("guide", states)[0], np.log(abs(left) + 1e-300)])
     covariance = np.cov(logs, aweights=density, ddof=0)
     strength = covariance[0, 1] / covariance[0, 0] if covariance[0, 0] > 0 else 0.0
-    return user_guide(space, _GUIDE_WEAKENING * float(np.clip(strength, 0, 2)), typical)
+    return users_guide(space, _GUIDE_WEAKENING * float(np.clip(strength, 0, 2)), typical)

@@ -19,9 +19,9 @@ from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.columns import outcome, whole
 from mpimc.pilot.columns.core import Core
 from mpimc.pilot.columns.functions import FunctionSearch
+from mpimc.pilot.columns.guide import users_guide
 from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning, Task, Wells
 from mpimc.pilot.columns.wells import distinct, founders_of, held, most_visited, settle, steps_for, survey
-from mpimc.pilot.user_guide import user_guide
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
 
@@ -33,6 +33,7 @@ _SEARCH_ENTRIES, _FULL_EFFORT = (
 )  # what a stage of the search lists for each particle, up to so many
 _UNIT_STEP = 32  # bits: a matrix of ordinary size keeps the unit 1
 _STARTING_ROUNDS, _GROWING_ROUNDS = 12, 4
+_SIGN_DECAYS, _SIGN_STEPS = 8, (32, 400)  # for which the signs are tried, and its limits
 _SETTLED = 0.05  # the share of newcomers at which choosing a core again no longer pays
 _RANKING, _STEERING = (1e-3, 30), (1e-5, 100)  # (tolerance, most steps): to rank states, and to test a run
 # The share of a leading well's walkers that a core must hold. Without the rows, each jump out of it is noise.
@@ -125,14 +126,14 @@ class Pilot:
     def _settle_wells(self, tuning: SearchedTuning) -> SearchedTuning:
         assert tuning.start_states is not None and tuning.core is not None
         space, founders = self.family.space, tuning.start_states
-        guide = None if space.functions["guide"] is None else user_guide(space, 1.0, founders).form
+        guide = users_guide(space, 1.0, founders)
         walkers = LANES * len(founders)
         affordable = self.search_entries // (
             walkers * (self._entries(self._core(tuning)) if self.exact else 1)
         )
         steps, propagator = (
             steps_for(space.bits, affordable),
-            self.family.propagator(replace(tuning, guide=guide)),
+            self.family.propagator(replace(tuning, guide_form=guide)),
         )
         wells = settle(propagator, founders, space.bits, steps, tuning.unit, self._stream(tuning))
         return replace(
@@ -179,7 +180,13 @@ class Pilot:
         levels = CoreLevels(core.states, tests, vectors, abs(right.values[kept] - tuning.shift / tuning.unit))
         if len(core) >= self.wanted and self._core_will_do(levels, wells):
             tuning = outcome.with_shift(tuning, self.columns, right.values)
-            return outcome.tested_on_core(core, tuning, right, left, self.wanted)
+            tuning = outcome.tested_on_core(core, tuning, right, left, self.wanted)
+            if not (wells.signed and self.exact and self.columns.takes_initiators):
+                return tuning
+            # |A| outgrows A at this rate, and so would the noise if nothing cancelled.
+            rate = max(wells.log_growths.max() - np.log(levels.sizes[0] + 1e-300), 1e-9)
+            length = int(np.clip(_SIGN_DECAYS / rate, *_SIGN_STEPS))
+            return replace(tuning, ready=False, task=Task.TRY_SIGNS, iterations_needed=length, wells=None)
         walkers = np.concatenate(wells.states)
         return replace(tuning, task=Task.EXPLORE, start_states=walkers, core=None, core_levels=levels)
 

@@ -1,13 +1,17 @@
 """What the pilot keeps between its stages."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.functions.guide import GuideForm
 from mpimc.functions.lookups import CoreForm, StateTable
+from mpimc.functions.mixtures import Bits
 from mpimc.interface.propagator import Tests
 from mpimc.interface.tuning import Tuning
+from mpimc.states.space import StateSpace
 
 _TIGHT = 0.02
 PARTICLES_A_CORE_STATE = 8  # with initiators; the exact product then takes about a fifth of the time
@@ -63,7 +67,8 @@ class CoreLevels:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchedTuning(Tuning):
     unit: float = 1.0  # a power of two, by which the jump divides the matrix
-    balance: np.ndarray | None = None  # ln g for each state of a closed core, in place of `guide`
+    guide_form: GuideForm | None = None
+    balance: np.ndarray | None = None  # ln g for each state of a closed core, in place of `guide_form`
 
     task: int = Task.EXPLORE
     rounds: int = 0  # the stages already spent on that task
@@ -87,7 +92,7 @@ class SearchedTuning(Tuning):
         ratios = self.trial_weights / abs(self.trial_weights[:, 0]).mean() * first / (first**2 + 1e-12)
         return StateTable(self.tests.core, ratios, knows_next=False)
 
-    def balancing_guide(self) -> StateTable | None:
-        if self.balance is None or not isinstance(self.tests, CoreForm):
-            return None
-        return StateTable(self.tests.core, self.balance[:, None], knows_next=False)
+    def guide_on(self, space: StateSpace) -> Callable[[np.ndarray], np.ndarray] | None:
+        if self.balance is not None and isinstance(self.tests, CoreForm):
+            return StateTable(self.tests.core, self.balance[:, None], knows_next=False)
+        return None if self.guide_form is None else self.guide_form.on(Bits(space))

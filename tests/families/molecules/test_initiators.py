@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from interrupting import bits, stop_at
@@ -17,6 +18,7 @@ from mpimc.particles.random import Stream
 from mpimc.pilot.columns import screening, selection
 from mpimc.pilot.columns.tuning import SearchedTuning
 from mpimc.signed import initiators
+from mpimc.signed.family import SignedFamily
 
 pytestmark = pytest.mark.usefixtures("never_direct")
 IRREPS = [0, 2, 0, 1, 3, 0, 1, 2]
@@ -115,3 +117,26 @@ def test_a_job_resumes_on_every_rung_with_the_same_bits_and_shows_the_last_that_
     assert all(one.status == "stopped" and not one.reliable.any() for one in stopped)
     assert np.isfinite(stopped[-1].eigenvalues).all() and "not been measured" in str(stopped[-1].warnings)
     assert bits(mpimc.resume(path, operator)) == bits(whole) and mpimc.load(path).labels == whole.labels
+
+
+def test_terms_take_initiators_only_where_the_population_cannot_keep_their_signs(monkeypatch, tmp_path):
+    monkeypatch.setattr(SignedFamily, "_whole_states", lambda *_: 100)
+    operator = mpimc.model("heisenberg", size="4x4", lattice="triangular")
+    exact = mpimc.exact(operator, 1).eigenvalues[0]
+    for particles, has_initiators in ((600, True), (30_000, False)):
+        path = tmp_path / f"{particles}.h5"
+        found = mpimc.solve(operator, eigenpairs=1, particles=particles, iterations=200, seed=1, output=path)
+        with h5py.File(path) as file:
+            assert ("ladder" in file["tuning"]) == has_initiators
+        assert abs(found.eigenvalues[0] - exact) < 4.5 * found.errors[0] < 0.25 * abs(exact)
+
+
+@pytest.mark.parametrize(("lattice", "momentum"), [("square", "1,0"), ("triangular", "1,2")])
+def test_plane_waves_have_the_hubbard_models_levels_and_momenta(monkeypatch, lattice, momentum):
+    monkeypatch.setattr("mpimc.models.hamiltonians._FEWEST_STATES", 0)
+    options = {"size": "2x4", "lattice": lattice, "up": 3, "down": 2, "momentum": momentum}
+    operator = mpimc.model("hubbard", **options)
+    found = mpimc.solve(operator, particles=380, seed=1)
+    assert (abs(found.eigenvalues - mpimc.exact(operator).eigenvalues) < 4.5 * found.errors).all()
+    assert found.labels[0]["momentum"] == [*map(int, momentum.split(","))] and found.vectors is None
+    assert found.errors.max() < 1e-3

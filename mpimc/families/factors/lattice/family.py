@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimc.families.factors.family import FactorFamily
-from mpimc.families.factors.lattice import blocks, checks, coordinates
+from mpimc.families.factors.lattice import blocks, checks
 from mpimc.families.factors.lattice.operator import LatticeOperator
 from mpimc.families.factors.lattice.propagator import LatticePropagator
 from mpimc.families.factors.tuning import FactorTuning
@@ -48,10 +48,9 @@ class LatticeFamily(FactorFamily, serves=LatticeOperator):
 
     def _site_total(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if len(values) > 2:
-            return coordinates.total_of(self.operator, values)
+            return super()._site_total(values)
         sites, words, (off, on) = self.space.sites, self.space.words, values.astype(float)
 
-        # NumPy is fast enough here, and the polynomials' kernel would add a sixth to a first run's compiling.
         def total(rows: np.ndarray) -> np.ndarray:
             ones = sum(np.bitwise_count(rows[None, :, word]).astype(float) for word in range(words))
             return sites * off + (on - off) * ones

@@ -6,7 +6,6 @@ import numpy as np
 
 from mpimc.families.factors.lattice import sewing, tables
 from mpimc.families.factors.lattice.operator import LatticeOperator
-from mpimc.functions.polynomials import new_lanes
 from mpimc.interface.propagator import TILE, Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.bits import U64
@@ -23,7 +22,7 @@ class LatticePropagator(Propagator):
         self._program = tables.compile_program(operator, blocks)
         sites = 1 if operator._space.site_bits == 1 else 8 // operator._space.site_bits
         self._layer = tables.log_layer_weights(operator, sites, sewing.UNREACHABLE).reshape(-1)
-        self._lanes = new_lanes(2 * operator._space.words + 4)
+        self._lanes = sewing.new_lanes(2 * operator._space.words + 4)
 
     def sew(self, rows: np.ndarray, key: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
         arrivals, log_weights = (

@@ -6,12 +6,27 @@ Each step runs over a few hundred particles at a time, in loops that are simple 
 import numpy as np
 
 from mpimc.compiled import inlined, kernel
-from mpimc.functions.polynomials import LANES, to_lanes
 from mpimc.particles.bits import U64, as_float, as_word, exp, popcount, small_float
 from mpimc.particles.random import fill_words
 from mpimc.particles.rows import Layout, cell, fetch_ahead, weight_cell
 
 UNREACHABLE = -1e9  # ln 0 in a ratio of layer weights
+LANES = 512  # particles that a kernel takes through each step together, as vectors
+
+
+def new_lanes(rows: int) -> np.ndarray:
+    """Rows that start on cache lines, but not whole pages apart, where loads would wait on stores."""
+    line, length = 8, LANES + 8
+    buffer = np.zeros(rows * length + line, U64)
+    first = -buffer.ctypes.data // buffer.itemsize % line
+    return buffer[first : first + rows * length].reshape(rows, length)
+
+
+@inlined
+def to_lanes(rows: np.ndarray, first: int, count: int, words: int, lanes: np.ndarray) -> None:
+    for word in range(words):
+        for n in range(count):
+            lanes[word, n] = rows[U64(first + n), word]
 
 
 @kernel
