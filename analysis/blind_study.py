@@ -16,7 +16,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from blind import large, products, sparse, sums
+from blind import large, molecules, products, sparse, sums
 from blind.large.solvable import disguised
 from common import print_head, print_row
 
@@ -27,7 +27,7 @@ _ROUNDING = 1e-12  # of a known level
 # By seed: (particles, bits of the dimension, most CPU seconds). Small populations are where errors fail.
 POPULATIONS = [(AMPLE, 17, 60), *[(200, 14, 6), (600, 14, 6), (2000, 15, 8)] * 2, (2000, 15, 8)]
 FEWEST_SITES, MOST_SITES = 40, 400
-MODULES = (sums, products, sparse, large)
+MODULES = (sums, products, sparse, molecules, large)
 KEPT_ASIDE = [generator for module in MODULES for generator in module.KEPT_ASIDE]
 GENERATORS = [generator for module in MODULES for generator in module.GENERATORS] + KEPT_ASIDE
 LARGE = large.GENERATORS + large.KEPT_ASIDE

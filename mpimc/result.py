@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mpimc.interface.tuning import Labels
+from mpimc.interface.tuning import Labels, Rung
 from mpimc.statistics.diagnostics import Diagnostics
 from mpimc.statistics.projections import Projection
 from mpimc.statistics.series import Series
@@ -188,6 +188,7 @@ class Result(Spectrum, _Plotted):
     _profile: Mapping[str, Mapping[str, list[float]]]  # phase -> seconds, bytes, messages -> by rank
 
     direct: bool = field(default=False, kw_only=True)
+    _ladder: tuple[Rung, ...] = field(default=(), kw_only=True)  # with initiators, each population's values
     point: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     pilot_share: float = field(default=math.nan, kw_only=True)  # of iteration_seconds
 

@@ -92,6 +92,7 @@ def result_of(record: Record) -> Result:
             series=series,
             vectors=_vectors(parts[-1], analyses[-1]),
             projections=projections,
+            _ladder=(*(question.tuning.ladder or ()), *filter(None, [shown.rung])),
             _diagnostics=diagnostics_of(shown, question),
         )
 

@@ -35,6 +35,20 @@ def label_columns(grid: np.ndarray, result: Result) -> None:
             lowest.tick_params(labelbottom=True)
 
 
+def draw_ladder(axes: Axes, result: Result) -> None:
+    """Each level's energy against the population. The axis is linear within the least reported error."""
+    particles = [rung.particles for rung in result._ladder]
+    for n in np.flatnonzero(np.isfinite(result.errors)).tolist():
+        values, errors = np.array([(rung.values[n], rung.errors[n]) for rung in result._ladder]).T
+        axes.axhspan(-result.errors[n], result.errors[n], color=colour_of(n), alpha=0.12, linewidth=0)
+        shifts = values - result.eigenvalues[n].real
+        axes.errorbar(particles, shifts, errors, color=colour_of(n), marker="o", label=f"λ{n + 1}")
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=min(result.errors[result.errors > 0], default=1.0))
+    axes.set_xlabel("particles")
+    entitle(axes, "Energy by population: should level off", "less the reported value; band: reported error")
+
+
 def draw_trace(axes: Axes, result: Result, diagnostics: Diagnostics, n: int) -> None:
     """Each iteration's own estimate, scaled to the part after the burn-in."""
     title = f"λ{n + 1} = {with_deviation(tables.eigenvalue(result, n))}"

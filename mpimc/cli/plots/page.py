@@ -11,7 +11,14 @@ from matplotlib.ticker import MaxNLocator
 
 from mpimc.cli import tables
 from mpimc.cli.console import printable
-from mpimc.cli.plots.convergence import draw_bias, draw_coherence, draw_reblocking, draw_trace, label_columns
+from mpimc.cli.plots.convergence import (
+    draw_bias,
+    draw_coherence,
+    draw_ladder,
+    draw_reblocking,
+    draw_trace,
+    label_columns,
+)
 from mpimc.cli.plots.observables import draw_observables, expectation_groups
 from mpimc.cli.plots.style import ALARM, CALM, Page, colour_of, entitle, styled, with_deviation
 from mpimc.result import Result
@@ -38,6 +45,13 @@ def figure(name: str | None, result: Result) -> Page:
     lines = _heading(name, result)
     if result.direct:
         return _direct_figure(lines, result)
+    if diagnostics is None and result._ladder:  # it shows a finished population, whose series is gone
+        heights = [_LINE * (len(lines) + 1), _ROW + 0.7]
+        page = Page((_WIDTH, sum(heights)), layout="constrained")
+        top, bottom = np.ravel(np.asarray(page.subfigures(2, height_ratios=heights)))
+        _write(top, lines)
+        draw_ladder(bottom.add_subplot(), result)
+        return page
     if diagnostics is None:
         lines.append(Line("There is no estimate to plot."))
         page = Page((_WIDTH, _LINE * (len(lines) + 1)))
@@ -46,7 +60,7 @@ def figure(name: str | None, result: Result) -> Page:
 
     count = len(diagnostics.chosen_histories)  # an unknown level has no row
     groups = expectation_groups(result.expectations)
-    panels = 1 + len(result.projections) + len(groups)
+    panels = 1 + len(result.projections) + len(groups) + bool(result._ladder)
     last_rows = math.ceil(panels / _COLUMNS)
     heights = [_LINE * (len(lines) + 1), _ROW * count + 0.7, (_ROW + 0.7) * last_rows]
     page = Page((_WIDTH, sum(heights)), layout="constrained")
@@ -63,6 +77,8 @@ def figure(name: str | None, result: Result) -> Page:
     columns = min(_COLUMNS, panels)
     draw_coherence(bottom.add_subplot(last_rows, columns, 1), result, diagnostics)
     draw_observables(bottom, last_rows, columns, result)
+    if result._ladder:
+        draw_ladder(bottom.add_subplot(last_rows, columns, panels), result)
     return page
 
 

@@ -11,6 +11,7 @@ from particle_lists import population_of
 from unbiased import assert_unbiased, summed_by_state
 
 import mpimc
+from mpimc.cli.plots.page import figure
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import family_of
 from mpimc.parallel.sample_sort import sample_sort
@@ -117,6 +118,8 @@ def test_a_job_resumes_on_every_rung_with_the_same_bits_and_shows_the_last_that_
     assert all(one.status == "stopped" and not one.reliable.any() for one in stopped)
     assert np.isfinite(stopped[-1].eigenvalues).all() and "not been measured" in str(stopped[-1].warnings)
     assert bits(mpimc.resume(path, operator)) == bits(whole) and mpimc.load(path).labels == whole.labels
+    for result, rungs in ((stopped[-1], [50, 200]), (whole, [50, 200, 800])):
+        assert list(figure(None, result).axes[-1].lines[0].get_xdata()) == rungs
 
 
 def test_terms_take_initiators_only_where_the_population_cannot_keep_their_signs(monkeypatch, tmp_path):
