@@ -260,11 +260,19 @@ def _rows(found: "Result | Solution") -> list[Row]:
         {"": f"gap 1-{n + 1}", **_cells(gap(found, n)), "reliable": _yes(all(found.reliable[[0, n]]))}
         for n in range(1, len(values))
     ]
-    names = dict.fromkeys(name for labels in found.labels for name in labels)
-    return [
-        {**row, **{printable(name): _label(labels.get(name)) for name in names if name not in row}}
-        for row, labels in zip(values + gaps, [*found.labels, *[{}] * len(gaps)], strict=True)
-    ]
+    cells = _label_cells([*found.labels, *[{}] * len(gaps)], values[0])
+    return [_before_verdict(row, own) for row, own in zip(values + gaps, cells, strict=True)]
+
+
+def _label_cells(labels: Sequence[Mapping[str, Any]], taken: Row) -> list[Row]:
+    names = dict.fromkeys(name for own in labels for name in own)
+    titles = {name: f"label {name}" if name in taken else printable(name) for name in names}
+    return [{title: _label(own.get(name)) for name, title in titles.items()} for own in labels]
+
+
+def _before_verdict(row: Row, cells: Row) -> Row:
+    place, items = list(row).index("reliable"), list(row.items())
+    return dict([*items[:place], *cells.items(), *items[place:]])
 
 
 def _label(value: Any) -> str:

@@ -28,7 +28,7 @@ def with_expectations(space: VectorSpace, request: Request) -> tuple[Found, dict
         sought = max(count, min(sought, most))
         request.budget.allow_for(eigenpairs=sought)
         found = eigenpairs_of(space, request._replace(eigenpairs=sought))
-        if sought >= most or not _same_level(found)[:count, -1].any():
+        if sought >= most or not same_level(found)[:count, -1].any():
             break
         sought *= 2
     fields = ("values", "errors", "converged", "sensitive", "right")
@@ -48,7 +48,7 @@ def doubts_of(expectations: dict[str, Expectation]) -> list[str]:
 
 def _expectations(space: VectorSpace, found: Found, count: int) -> dict[str, Expectation]:
     """For the first `count` pairs. An error is the first-order bound, from the residual over the gap."""
-    same, results = _same_level(found), {}
+    same, results = same_level(found), {}
     distances = abs(found.values[:, None] - found.values)
     gaps = np.where(same, np.inf, distances).min(axis=1)[:count]
     whole = (len(found.values) == space.dimension) | ~same[:count, -1]
@@ -72,7 +72,7 @@ def _expectations(space: VectorSpace, found: Found, count: int) -> dict[str, Exp
     return results
 
 
-def _same_level(found: Found) -> np.ndarray:
+def same_level(found: Found) -> np.ndarray:
     """[n, m], with neighbours of neighbours joined."""
     near = abs(found.values[:, None] - found.values) <= _SAME_LEVEL * (found.errors[:, None] + found.errors)
     return np.linalg.matrix_power(near, len(near))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from mpimc.deterministic import compact
-from mpimc.interface.family import Measure
+from mpimc.interface.family import Basis, Locate, Measure
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.commutation import nonempty
 from mpimc.sites.terms.folding import FoldedSum
@@ -20,6 +20,19 @@ class SectorBasis:
 
     def __init__(self, orbits: Orbits, states: np.ndarray) -> None:
         self.orbits, self.states = orbits, nonempty(states)
+
+    @property
+    def places(self) -> Basis:
+        def locator() -> Locate:
+            index = StateIndex(self.states)
+
+            def locate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                least, amplitudes = self.orbits.fold(states)
+                return index.add(least, fit=True), amplitudes.conj()
+
+            return locate
+
+        return Basis(self.states.__getitem__, locator)
 
     def blocks(self, folded: FoldedSum, first: int = 0, half: bool = False) -> Iterator[compact.Block]:
         """The columns from `first` on, without rows outside. `half` is a triangle and half the diagonal."""

@@ -1,16 +1,20 @@
 """`mpimc.exact`: the eigenpairs of an operator's vector space, as a Solution."""
 
+import functools
+
 import numpy as np
 
 from mpimc import parsing
 from mpimc.deterministic.eigenpairs import Found, Request, eigenpairs_of
-from mpimc.deterministic.expectations import doubts_of, with_expectations
+from mpimc.deterministic.expectations import doubts_of, same_level, with_expectations
+from mpimc.deterministic.labels import labels_of
 from mpimc.deterministic.solution import Solution
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Family, VectorSpace
 from mpimc.interruption import doing
 from mpimc.result import Expectation
 from mpimc.settings import MOST_EIGENPAIRS
+from mpimc.sites.labels.parts import Labels
 
 DEFAULT_STEPS = 20_000
 
@@ -74,12 +78,17 @@ def _solution(
         else:
             gaps, exact_gaps = abs((values[1:] - values[0]).real), abs(exact_values[1:] - exact_values[0])
             gap_errors = errors[0] + errors[1:]
-    describe, restored, vectors = space.describe, found.restored, found.right
+    describe, vectors = space.describe, functools.cache(functools.partial(found.restored, found.right))
+    labels: list[Labels] = [{} for _ in values]
+    if space.labels:
+        labels = space.labels(vectors())
+    elif space.basis and family.labelling:
+        labels = labels_of(family.labelling, space.basis, vectors, same_level(found), found.reliable)
     return Solution(
         source=family.source,
         sector=family.sector_name,
         expectations=expectations,
-        labels=tuple(space.labels(restored(vectors)) if space.labels else ({} for _ in values)),
+        labels=tuple(labels),
         dimension=space.dimension,
         iterations=found.iterations,
         eigenvalues=values,
@@ -93,5 +102,5 @@ def _solution(
         gaps=gaps,
         gap_errors=gap_errors,
         exact_gaps=exact_gaps,
-        _describe=lambda: describe(restored(vectors)),
+        _describe=lambda: describe(vectors()),
     )

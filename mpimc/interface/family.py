@@ -1,5 +1,6 @@
 """All that the solver, the checker and `mpimc.exact` may ask of an operator."""
 
+import functools
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -17,6 +18,8 @@ from mpimc.interface.tuning import Labels, Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
+from mpimc.sites.labels.labelling import Labelling
+from mpimc.sites.labels.parts import Kets
 from mpimc.states.space import IndexSpace
 
 Product = Callable[[np.ndarray, np.ndarray], None]  # (vectors as rows, out)
@@ -25,6 +28,19 @@ Check = tuple[
     str, Callable[[], str]
 ]  # its name, and a function that says what it confirmed or raises InputError
 OwnTuning = TypeVar("OwnTuning", bound=Tuning)
+
+
+Locate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Basis(NamedTuple):
+    """The state of each place in a vector, and a maker of the inverse, states -> (places, factors).
+
+    A state's component in the operator's own vector is vector[place] × factor. One outside has the place -1.
+    """
+
+    states_at: Callable[[np.ndarray], np.ndarray]
+    locator: Callable[[], Locate]
 
 
 class VectorSpace(NamedTuple):
@@ -41,6 +57,7 @@ class VectorSpace(NamedTuple):
     dtype: type | None = None  # of its vectors, if that is not the family's
     expectations: Mapping[str, Measure] | None = None  # the family's, in the basis of `product`
     labels: Callable[[np.ndarray], list[Labels]] | None = None  # of its eigenvectors, as rows
+    basis: Basis | None = None  # for the family's `labelling`
 
 
 class LocalSum(Protocol):
@@ -148,6 +165,25 @@ class Family(ABC, Generic[OwnTuning]):
     def basis_signs(self, states: np.ndarray) -> np.ndarray:
         """Each state's sign in the basis of a run, ±1, or 0 for a state outside the run's space."""
         return np.ones(len(states))
+
+    @functools.cached_property
+    def labelling(self) -> Labelling | None:
+        """The quantum numbers of an operator on sites. A built-in model assigns its own."""
+        return None
+
+    def kets(self, of_particles: Kets, propagator: Propagator) -> Kets:
+        """Functions in the user's basis, from the same in that of a run's particles."""
+
+        def kets(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, logs = of_particles(states)
+            signs = 1 if propagator.signs is None else propagator.signs(states)
+            return values * np.where(self.basis_signs(states), signs, np.nan), logs
+
+        return kets
+
+    def samples_first_vector(self, tuning: OwnTuning) -> bool:
+        """Whether a run's start is the true first vector times each of the test functions."""
+        return False
 
     def shown(self, states: np.ndarray) -> np.ndarray:
         """States as a result gives them."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from mpimc.functions.lookups import CoreForm
 from mpimc.functions.mixtures import MixtureForm
+from mpimc.sites.labels.parts import Labels
 from mpimc.trees import OTHER_KEYS, from_tree, to_tree
-
-Labels = dict[str, Any]  # a level's quantum numbers by name, such as {"spin": 1, "momentum": [3, 3]}
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,7 @@ class Tuning:
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
     labels: list[Labels] | None = None  # of each test function, if they are about eigenvectors
+    label_basis: np.ndarray | None = None  # if given, the labels are those of these combinations, as columns
     jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock
     largest_event: float = 1.0  # at most what one particle can change Q / P by, in units of λ1 / particles
 

@@ -22,6 +22,7 @@ from mpimc.states.space import UserFunction
 _X, _ZZ = np.array([[0.0, 1.0], [1.0, 0.0]]), np.outer([1.0, -1.0], [1.0, -1.0])
 _EXCHANGE = np.array([[0, 0, 0, 0], [0, 0, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])  # SˣSˣ + SʸSʸ
 _FEWEST_STATES, _MOST_WAVES = 2**17, 64  # for plane waves. The pilot solves fewer states whole.
+_FLIP = Symmetry(states=[1, 0])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,7 @@ def tfim(field: float, **shared: Any) -> TermOperator:
             "magnetisation": Histogram(lambda state: sites - down(state), range(-sites, sites + 1, 2))
         },
     )
+    sectors.label(operator, sectors.steps(geometry), _FLIP, np.full(sites, field < 0), spins=False)
     if geometry.periodic == (True,) and not symmetries:
         family_of(operator).closed_form = free_fermions.transverse_ising(sites, abs(field))
     return operator
@@ -112,7 +114,7 @@ def heisenberg(sz: float | None = None, **shared: Any) -> TermOperator:
     )
     unlike_neel = _weighted_count(2 * sublattices - 1, int((sublattices == 0).sum()))
     usual = options.expectations and usual_expectations(geometry, _ZZ / 4, "magnetisation", staggered=True)
-    return options.operator(
+    operator = options.operator(
         geometry,
         sectors.sz_name(sites / 2 - down),
         math.comb(sites, down),
@@ -127,6 +129,10 @@ def heisenberg(sz: float | None = None, **shared: Any) -> TermOperator:
         groupings=_majority(_weighted_count(1 - 2 * sublattices, int(sublattices.sum())), sites),
         histograms={"staggered magnetisation": Histogram(unlike_neel, np.arange(sites + 1) - sites / 2)},
     )
+    sectors.label(
+        operator, sectors.steps(geometry), _FLIP if 2 * down == sites else None, rotated, spins=True
+    )
+    return operator
 
 
 def hubbard(
@@ -181,6 +187,8 @@ def hubbard(
             ),
         },
     )
+    swap = Symmetry(sites=np.roll(np.arange(2 * sites), sites))
+    sectors.label(operator, sectors.steps(geometry, copies=2), swap if up == down else None, None, spins=True)
     family_of(operator).source["options"] = {"up": up, "down": down}
     _prefer_plane_waves(operator, geometry, interaction, (up, down), options)
     return operator

@@ -13,6 +13,7 @@ from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors
 from mpimc.models.correlations import Terms, usual_expectations
 from mpimc.models.geometry import Geometry, lattice
+from mpimc.sites.symmetry import Symmetry
 
 
 def ising2d(size: int, coupling: float, field: float, boundary: str, **choices: Any) -> LatticeOperator:
@@ -90,6 +91,7 @@ def _spin_model(
         bond_weights=np.exp(coupling * np.outer(spins, spins)),
         site_weights=np.exp(field * spins - crystal_field * spins**2),
         site_values=values,
+        flips=field == 0,
         **choices,
     )
 
@@ -101,15 +103,19 @@ def _on_layer(
     flip: int | None = None,
     expectations: bool = False,
     turned: bool = False,
+    flips: bool = False,
     **keywords: Any,
 ) -> LatticeOperator:
-    """`turned` says that the layer's sides are in the other order than the user's."""
+    """If `turned`, the layer's sides are not in the user's order. If `flips`, a flip is a symmetry."""
     numbers = ",".join(str(momentum).split(",")[::-1]) if turned and momentum is not None else momentum
     reversed_states = range(len(keywords["bond_weights"]))[::-1]
     operator = LatticeOperator(
         sites=layer.sites,
         bonds=layer.pairs,
         symmetries=sectors.translations(layer, numbers) + sectors.spin_flip(flip, states=reversed_states),
+        labels=sectors.usual_labels(
+            sectors.steps(layer)[:: -1 if turned else 1], Symmetry(states=reversed_states) if flips else None
+        ),
         expectations=usual(layer) if expectations else None,
         **keywords,
     )

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from mpimc.errors import InputError
+from mpimc.families.terms.operator import TermOperator, labelling_of
+from mpimc.interface.family import family_of
 from mpimc.models.geometry import Geometry
+from mpimc.sites.labels.permutations import permutations_of
+from mpimc.sites.labels.spin import TotalSpin
 from mpimc.sites.symmetry import Symmetry
 
 
@@ -42,6 +46,36 @@ def translations(geometry: Geometry, momentum: int | str | None, copies: int = 1
         )
         for axis, number in zip(axes, numbers, strict=True)
     ]
+
+
+def steps(geometry: Geometry, copies: int = 1) -> list[Symmetry]:
+    """The translations whose label is the momentum."""
+    axes = sum(geometry.periodic)
+    return translations(geometry, ",".join("0" * axes), copies) if axes else []
+
+
+def usual_labels(momentum: list[Symmetry], flip: Symmetry | None) -> dict[str, Any]:
+    return {name: one for name, one in (("momentum", momentum), ("flip", flip)) if one}
+
+
+def label(
+    operator: TermOperator,
+    steps: list[Symmetry],
+    flip: Symmetry | None,
+    rotated: np.ndarray | None,
+    spins: bool,
+) -> None:
+    """A Hamiltonian's labels are those before its spins were `rotated`. Electrons never are."""
+    family, sites = family_of(operator), operator.sites
+    space, fermions = family.space, (2**sites - 1) * (rotated is None)
+    pairs = [(x, sites // 2 + x) for x in range(sites // 2)]
+    spin = TotalSpin(space, pairs=pairs) if fermions else TotalSpin(space, range(sites))
+    family.labelling = labelling_of(
+        operator,
+        permutations_of(usual_labels(steps, flip), space, fermions),
+        spin if spins else None,
+        rotated,
+    )
 
 
 def spin_flip(flip: int | None, **permutations: Any) -> list[Symmetry]:

@@ -1,12 +1,13 @@
 """The model `terms FILE`: a sum of terms from OpenFermion's text."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mpimc.errors import InputError
-from mpimc.families.terms.operator import TermOperator, conserves_charge, starts_with_charge
+from mpimc.families.terms.operator import TermOperator, add_labels, conserves_charge, starts_with_charge
 from mpimc.interface.family import family_of
 from mpimc.models import sectors
 from mpimc.models.geometry import Geometry, lattice
@@ -61,6 +62,7 @@ def terms(
             flips,
             written.kind,
         )
+    add_labels(operator, _usual_labels(operator, cells, written.kind))
     family = family_of(operator)
     family.sector_name = sectors.sector_name(counts, momentum, flip)
     read = len(written.terms)
@@ -77,16 +79,32 @@ def _sum(written: Written, states: int) -> TermSum:
     )
 
 
+def _cells(operator: TermOperator, cells: Geometry | None, kind: str) -> list[Geometry]:
+    """A step moves by one cell. Without a size that is a site, or else a fermion's two orbitals."""
+    if cells is not None:
+        return [cells]
+    in_pairs = kind == "fermions" and operator.sites % 2 == 0
+    return [lattice("chain", operator.sites // per_cell) for per_cell in (1, 2)[: 1 + in_pairs]]
+
+
+def _usual_labels(operator: TermOperator, cells: Geometry | None, kind: str) -> Iterator[tuple[str, Any]]:
+    """Candidates for what --momentum and --flip choose."""
+    sites = operator.sites
+    for one in _cells(operator, cells, kind):
+        if sites % one.sites == 0 and one.sites > 1:
+            yield "momentum", sectors.steps(dataclasses.replace(one, sites=sites))
+    if kind == "qubits":
+        yield "flip", Symmetry(states=[1, 0])
+    elif kind == "fermions" and sites % 2 == 0:
+        yield "flip", Symmetry(sites=np.arange(sites) ^ 1)
+
+
 def _in_sector(
     operator: TermOperator, cells: Geometry | None, momentum: Any, flips: list[Symmetry], kind: str
 ) -> TermOperator:
-    """A step moves by one cell. Without a size that is a site, or else a fermion's two orbitals."""
     if cells is None and momentum is not None and "," in str(momentum):
         raise InputError(f"momentum {momentum} needs the lattice's sides, as in --size 4x4")
-    choices = [cells or lattice("chain", operator.sites)]
-    if cells is None and momentum is not None and kind == "fermions" and operator.sites % 2 == 0:
-        choices.append(lattice("chain", operator.sites // 2))
-    for choice in choices:
+    for choice in _cells(operator, cells, kind)[: 1 if momentum is None else 2]:
         if operator.sites % choice.sites:
             raise InputError(f"the file's {operator.sites} sites do not fill {choice.sites} cells evenly")
         steps = sectors.translations(dataclasses.replace(choice, sites=operator.sites), momentum)

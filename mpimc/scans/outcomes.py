@@ -58,6 +58,7 @@ def _without_values(entry: Entry, plan: Plan) -> Result:
     return Result(
         **blank,
         reliable=np.zeros(len(unknown), bool),
+        labels=tuple({} for _ in unknown),
         warnings=(),
         sector="",
         status="pending",

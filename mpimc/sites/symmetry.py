@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -88,6 +88,17 @@ class Sector:
         images[..., self.sites[element]] = self.states[element][digits]
         return images
 
+    def power(self, exponent: int) -> "Sector":
+        """Of a `lone_step`."""
+
+        def raised(rows: np.ndarray) -> np.ndarray:
+            result, square = rows
+            for bit in reversed(f"{exponent:b}"):
+                result, square = square[result] if bit == "1" else result, square[square]
+            return np.array([rows[0], result])
+
+        return replace(self, sites=raised(self.sites), states=raised(self.states))
+
     def name(self, starts: np.ndarray | None, count: int | None = None) -> str:
         """In words, the space that these symmetries leave of a count, or of what some starts reach."""
         parts = [
@@ -146,6 +157,17 @@ def sector_of(symmetries: Any, sites: int, sizes: int | np.ndarray, fermions: in
     )
 
 
+def lone_step(symmetry: Symmetry, title: str, sizes: np.ndarray, fermions: int) -> Sector:
+    """The identity and one permutation, to move states with. The rest of its group is not listed."""
+    step, sites = _as_step(title, symmetry, sizes, fermions), len(sizes)
+    table = np.array([np.arange(len(step), dtype=np.int16), step])
+    return Sector(table[:, :sites].copy(), table[:, sites:] - sites, np.ones(2), (1,), (title,), fermions)
+
+
+def period_of(symmetry: Symmetry) -> int:
+    return math.lcm(*_cycle_lengths(symmetry.sites), *_cycle_lengths(symmetry.states))
+
+
 def _listed(symmetries: Any) -> list[Symmetry]:
     if symmetries is None:
         return []
@@ -190,8 +212,7 @@ def _permutation(name: str, given: Any) -> tuple[int, ...] | None:
 
 def _turns(symmetry: Symmetry) -> Fraction:
     """The eigenvalue's angle, exactly: a permutation that repeats after n steps has the n-th roots of 1."""
-    period = math.lcm(*_cycle_lengths(symmetry.sites), *_cycle_lengths(symmetry.states))
-    value = symmetry.eigenvalue
+    period, value = period_of(symmetry), symmetry.eigenvalue
     if cmath.isfinite(value):
         turns = Fraction(round(Fraction(cmath.phase(value) / math.tau) * period), period)
         if abs(value - cmath.exp(1j * math.tau * turns)) <= min(_TYPED_DIGITS, 1 / period):

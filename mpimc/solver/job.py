@@ -18,6 +18,7 @@ from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
 from mpimc.solver import direct, methods, observables, planning, results, rungs, trial_vectors
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
+from mpimc.solver.labels import labels_of_tests
 from mpimc.solver.record import Record
 from mpimc.solver.run import Run, RunState
 from mpimc.solver.supervisor import Supervisor
@@ -153,6 +154,12 @@ class Job:
         planning.require_memory(family, self._teeth, self._vectors, self._team)
         tests, self._forward_walking = family.tests(tuning, propagator), ForwardWalking(family, self._layout)
         self._trial_functions = family.trial_functions(tuning, tests)
+        if not any(tuning.labels or ()):
+            label = functools.partial(labels_of_tests, family, tuning, tests, propagator)
+            found = self._supervisor.unsaveable(
+                "finding labels", lambda team: team.on_root(label), is_step=False
+            )
+            self._record.tuning = replace(tuning, labels=found[0], label_basis=found[1])
         shares = self._layout.shares(self._forward_walking.spawns)
         return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
 

@@ -207,4 +207,5 @@ class Supervisor:
 
     def _stored(self, result: Result | None) -> Tree:
         estimates = {name: np.asarray(getattr(result, name)) for name in _ESTIMATES} if result else {}
-        return self._record.stored() | {"estimates": estimates} if self._team.rank == 0 else {}
+        labels = {"labels": list(result.labels)} if result else {}
+        return self._record.stored() | {"estimates": estimates | labels} if self._team.rank == 0 else {}

@@ -12,6 +12,7 @@ from mpimc.statistics import evidence, health, ladder
 from mpimc.statistics.estimates import Estimates, estimate
 from mpimc.statistics.expectations import Expected, expectations
 from mpimc.statistics.fewer_levels import never_mixed_in, with_fewer_vectors
+from mpimc.statistics.labels import labels_of
 from mpimc.statistics.order import Order, reported_order
 from mpimc.statistics.paper import paper_estimate
 from mpimc.statistics.question import Question
@@ -19,7 +20,6 @@ from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
 _SETTLED, _NEGLIGIBLE = 4, 4  # relaxation times of a burn-in, and the ratio of a bias to such noise
-_PURE = 0.9  # the share of a level that must lie in test functions with one label
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Analysis:
             self,
             values=values if values.imag.any() else values.real,
             errors=self.errors + blank,
+            labels=[{} if lost else own for lost, own in zip(unknown, self.labels, strict=False)],
             gaps=self.gaps + gaps,
             gap_errors=self.gap_errors + gaps,
             expected=expected,
@@ -144,19 +145,6 @@ def best_rung(unfinished: Analysis, question: Question) -> Analysis | None:
     return earlier if trusted > 0 or (trusted == 0 and is_closer) else None
 
 
-def _labels(found: Estimates, columns: np.ndarray, known: Sequence[Labels]) -> list[Labels]:
-    """Those of the test functions in which each level lies."""
-    parts = abs(found.pencil.images * found.pencil.left.T)[:, columns].T
-    return [
-        {
-            name: value
-            for name, value in known[shares.argmax()].items()
-            if shares @ [labels.get(name) == value for labels in known[: len(shares)]] > _PURE * shares.sum()
-        }
-        for shares in parts
-    ]
-
-
 def _of_known_levels(series: Sequence[Series], question: Question) -> Analysis:
     """Levels that the pilot could not resolve, or whose vectors collapsed, are unknown. The others remain."""
     k, resolvable = question.eigenpairs, question._replace(eigenpairs=question.resolvable)
@@ -187,9 +175,8 @@ def _analysis(series: Sequence[Series], question: Question) -> Analysis:
         expected = expectations(found, answer.columns, question) if question.parts else {}
         doubts = (evidence.Pilot(doubt, k) for doubt in question.tuning.doubts or ())
         findings = health.findings(evidence.Subspace(found, answer.columns, question), *doubts)
-        labels = _labels(found, answer.columns, question.tuning.labels) if question.tuning.labels else []
         findings = health.with_followers([*findings, *answer.findings])
-        return replace(answer, findings=findings, expected=expected, labels=labels)
+        return replace(answer, findings=findings, expected=expected)
 
 
 def _with_unknowns(known: Analysis, question: Question, why: evidence.Why) -> Analysis:
@@ -247,6 +234,7 @@ def _answer(found: Estimates, question: Question) -> Analysis:
     ranks = abs(found.values) if question.which == "magnitude" else found.values.real
     order = reported_order(found.values, ranks, errors)
     columns, rivals = order[:k], np.maximum.accumulate(ranks[order][::-1])[::-1][:k]
+    labels = labels_of(found, columns, errors, question)
     findings = health.findings(Order(found.values, ranks, errors, columns, question.structure))
     # A noisy value that was not let past a precise one may yet belong in its place.
     spreads = np.hypot(found.spreads[columns], (rivals - ranks[columns]) / 2)
@@ -278,4 +266,5 @@ def _answer(found: Estimates, question: Question) -> Analysis:
         columns=columns,
         slopes=slopes,
         question=question,
+        labels=labels,
     )

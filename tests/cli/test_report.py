@@ -97,9 +97,9 @@ def test_the_table_has_the_deviation_and_the_verdict(result):
         exact_gaps=[0.13],
     )
     text = tables.one_result(known)
-    assert row(text, "λ1") == "λ1 276.630 ± 0.020 7.2e-05 276.600 +1.5σ yes"
-    assert row(text, "λ2") == "λ2 -240.0 ± 1.5 6.2e-03 - - NO"
-    assert row(text, "gap") == "gap 1-2 0.1420 ± 0.0060 - 0.1300 +2.0σ NO"
+    assert row(text, "λ1") == "λ1 276.630 ± 0.020 7.2e-05 276.600 +1.5σ 0 1 yes"
+    assert row(text, "λ2") == "λ2 -240.0 ± 1.5 6.2e-03 - - 0 -1 NO"
+    assert row(text, "gap") == "gap 1-2 0.1420 ± 0.0060 - 0.1300 +2.0σ - - NO"
     assert len({line.index("±") for line in text.splitlines() if "±" in line}) == 1
 
 
@@ -116,8 +116,8 @@ def test_values_beyond_a_float_are_written_from_their_logarithms(result):
         reliable=[True, True],
     )
     text = tables.one_result(beyond)
-    assert row(text, "λ1") == "λ1 -2.5000e+413 ± 0.0025e+413 1.0e-03 -2.5050e+413 +2.0σ yes"
-    assert row(text, "λ2") == "λ2 4.000e-500 ± 0.040e-500 1.0e-02 4.040e-500 -1.0σ yes"
+    assert row(text, "λ1") == "λ1 -2.5000e+413 ± 0.0025e+413 1.0e-03 -2.5050e+413 +2.0σ 0 1 yes"
+    assert row(text, "λ2") == "λ2 4.000e-500 ± 0.040e-500 1.0e-02 4.040e-500 -1.0σ 0 -1 yes"
 
 
 def test_without_an_estimate_the_exact_value_keeps_its_exponent(result):

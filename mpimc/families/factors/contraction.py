@@ -11,7 +11,7 @@ from mpimc.errors import InputError
 from mpimc.families.factors.elements import merged
 from mpimc.families.factors.factor import Factor, Layer, is_symmetric, log_sizes, signed_product
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Product, VectorSpace
+from mpimc.interface.family import Basis, Product, VectorSpace
 from mpimc.states.space import SiteSpace
 
 _GATE_ENTRIES = 256  # enough arithmetic to hide a pass through memory
@@ -157,6 +157,16 @@ def contracted_space(
             vectors = vectors[:, indices]
         return rows_of(indices, space), vectors * np.broadcast_to(scales, space.dimension)[indices]
 
+    def locate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = indices = space.for_user(states) @ space.site_states ** np.arange(space.sites)
+        if reached is not None:
+            places = np.searchsorted(reached[:-1], indices)
+            places = np.where(reached[places] == indices, places, -1)
+        return places, np.broadcast_to(scales, space.dimension)[indices]
+
+    def states_at(places: np.ndarray) -> np.ndarray:
+        return space.pack(rows_of(places if reached is None else reached[places], space))
+
     product = functools.partial(_product, reached, space.dimension)
     return VectorSpace(
         space.dimension if reached is None else len(reached),
@@ -164,6 +174,7 @@ def contracted_space(
         None if symmetric else product(contraction.backward),
         describe,
         contraction.log_scale,
+        basis=Basis(states_at, lambda: locate),
     )
 
 

@@ -24,6 +24,7 @@ from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
 from mpimc.settings import Settings
+from mpimc.sites.labels.labelling import Labelling
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs
 from mpimc.sites.terms.tables import TermTables
@@ -39,6 +40,9 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         self.sector_name = operator._sector.name(self.starts)
         self.has_symmetries = operator._sector.order > 1
         require_symmetries(self.stack, operator._space, operator._sector, self.starts)
+        for step in (step for one in operator._labels for step in one.steps):
+            require_symmetries(self.stack, operator._space, step, None)
+        self.labelling = Labelling(operator._space, operator._sector, operator._labels)
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]

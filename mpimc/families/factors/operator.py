@@ -10,6 +10,7 @@ from mpimc import parsing
 from mpimc.families.factors.factor import Layer
 from mpimc.families.factors.reading import checked_layers, checked_starts
 from mpimc.interface.operator import Operator
+from mpimc.sites.labels.permutations import permutations_of
 from mpimc.sites.symmetry import Symmetry, sector_of
 from mpimc.sites.terms.expectations import expectation_tables
 from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
@@ -23,6 +24,7 @@ class LayeredOperator(Operator):
 
     sites: int
     symmetries: Sequence[Symmetry] = ()
+    labels: Mapping[str, Symmetry | Sequence[Symmetry]] | None = None
     expectations: Mapping[str, Any] | None = None
 
     _space: SiteSpace = field(init=False, repr=False)
@@ -34,6 +36,7 @@ class LayeredOperator(Operator):
         self.sites = parsing.parse("sites", parsing.count(1, most), self.sites)
         self._space = SiteSpace(self.sites, site_states, vars(self))
         self._sector = sector_of(self.symmetries, self.sites, site_states)
+        self._labels = permutations_of(self.labels, self._space)
         self._expectations = expectation_tables(self.expectations, self._space)
 
 
@@ -48,6 +51,7 @@ class FactorOperator(LayeredOperator):
                   and the eigenvalues are those of the whole product.
     start:        a state for each site, or several such lists. The space is then what they can reach.
     symmetries:   mpimc.Symmetry objects, which narrow the space to one sector.
+    labels:       mpimc.Symmetry objects by name, whose eigenvalue is reported for each level.
     expectations: {name: [(sites, matrix), ...]}, sums of terms to average in each eigenpair.
 
     A ring of four Ising spins:

@@ -11,7 +11,7 @@ from mpimc.families.factors.contraction import contracted_space, reached_from
 from mpimc.families.factors.stack import Stack
 from mpimc.families.factors.symmetries import commutes_with_each
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Product, VectorSpace
+from mpimc.interface.family import Basis, Product, VectorSpace
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Sector
 from mpimc.sites.terms.tables import TermTables
@@ -76,6 +76,7 @@ def sector_space(
         lambda vectors: whole.describe(embedding.spread(vectors)),
         whole.log_scale,
         work=Budget.product_work(whole.dimension, 0),
+        basis=whole.basis and embedding.within(whole.basis),
         dtype=sector.dtype,
         expectations=embedding.basis.measures(expectations),
     )
@@ -90,6 +91,16 @@ class _Embedding:
         self.basis = SectorBasis(orbits, states[self._own])
         self._places = StateIndex(self.basis.states).add(least, fit=True).astype(np.int32)
         self._parts = amplitudes.conj() / np.sqrt(orbits.sector.order)
+
+    def within(self, whole: Basis) -> Basis:
+        def locate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            places, factors = whole.locator()(states)
+            inside = places >= 0
+            return np.where(inside, self._places[places], -1), np.where(
+                inside, factors * self._parts[places], 1
+            )
+
+        return Basis(self.basis.states.__getitem__, lambda: locate)
 
     def spread(self, vectors: np.ndarray) -> np.ndarray:
         return vectors[:, self._places] * self._parts

@@ -58,6 +58,7 @@ def term_space(
         describe,
         work=entries * (1 + hermitian) * dimension / max(listed, 1),
         matrix=compact.as_scipy(kept, hermitian) if is_small else None,
+        basis=basis.places,
         dtype=folded.dtype,
         expectations=basis.measures(expectations),
     )

@@ -12,7 +12,7 @@ from mpimc.families.terms.exact import all_representatives, reached_representati
 from mpimc.families.terms.fillings import MOST_PARTS
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.moves import can_walk
-from mpimc.families.terms.operator import TermOperator
+from mpimc.families.terms.operator import TermOperator, labelling_of
 from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, signs_of
 from mpimc.families.terms.pilot import TermPilot, TermTuning
 from mpimc.families.terms.reach import Reach, is_mobile, joins_as_much
@@ -34,6 +34,9 @@ from mpimc.particles.random import Stream
 from mpimc.settings import Settings
 from mpimc.signed.family import SignedFamily
 from mpimc.sites.conservation import conserved_parities, conserved_sums, totals
+from mpimc.sites.labels.labelling import Labelling
+from mpimc.sites.labels.parts import Kets
+from mpimc.sites.labels.spin import TotalSpin
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
@@ -302,6 +305,19 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         if not tuning.continuous:
             return self._sparse.trial_functions(self._sparse.tuning_type.of(tuning), tests)
         return tests if tuning.trial_form is None else tuning.trial_form.on(self.operator._space)
+
+    @functools.cached_property
+    def labelling(self) -> Labelling | None:
+        operator = self.operator
+        return labelling_of(operator, operator._labels, TotalSpin.conserved_by(operator._tables))
+
+    def kets(self, of_particles: Kets, propagator: Propagator) -> Kets:
+        if self._walk is None and self.has_symmetries:
+            of_particles = WalkedSum(self._folded, self._mirror).unfolded(of_particles)
+        return super().kets(of_particles, propagator)
+
+    def samples_first_vector(self, tuning: TermTuning) -> bool:
+        return tuning.continuous and self.symmetric
 
     def random_states(self, first: int, count: int, stream: Stream) -> np.ndarray:
         return self._sparse.random_states(first, count, stream)

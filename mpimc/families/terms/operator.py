@@ -1,7 +1,8 @@
 """A Hamiltonian or a Markov generator, given as a sum of terms that each act on a few sites."""
 
+import contextlib
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +13,13 @@ from mpimc.errors import InputError
 from mpimc.families.terms import fillings
 from mpimc.interface.operator import WHICH, Operator
 from mpimc.sites.conservation import conserved_sums, conserves
+from mpimc.sites.labels.labelling import Labelling
+from mpimc.sites.labels.permutations import Permutations, permutations_of
+from mpimc.sites.labels.spin import TotalSpin
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Symmetry, sector_of
 from mpimc.sites.terms import foreign
-from mpimc.sites.terms.commutation import require_symmetries
+from mpimc.sites.terms.commutation import require_commuting, require_symmetries
 from mpimc.sites.terms.expectations import expectation_tables
 from mpimc.sites.terms.kinds import checked_sizes, orbitals
 from mpimc.sites.terms.listing import listed
@@ -41,6 +45,7 @@ class TermOperator(Operator):
                   Without it the whole space does.
     count:        the space is then every state whose site states add up to it, whatever a start reaches.
     symmetries:   mpimc.Symmetry objects, which pick a sector.
+    labels:       mpimc.Symmetry objects by name, whose eigenvalue is reported for each level.
     expectations: terms by name. Each sum's expectation value is found for each eigenpair.
 
     These are optional, and their functions see a state as an array of site states:
@@ -65,6 +70,7 @@ class TermOperator(Operator):
     start: Any = None
     count: int | None = None
     symmetries: Sequence[Symmetry] = ()
+    labels: Mapping[str, Symmetry | Sequence[Symmetry]] | None = None
     expectations: Mapping[str, Any] | None = field(default=None, repr=False)
     _space: SiteSpace = field(init=False, repr=False)
 
@@ -87,6 +93,7 @@ class TermOperator(Operator):
         self._tables = TermTables.of_terms(self.terms, space, self._fermions)
         self._expectations = expectation_tables(self.expectations, space, self._fermions)
         self._orbits = Orbits(self._sector, space)
+        self._labels = self._checked_labels(self.labels)
         if self.count is not None:
             self._require_count(self.count)
         if self._sector.generators:
@@ -124,6 +131,12 @@ class TermOperator(Operator):
         return np.unique(
             found if self._given_starts is None else np.vstack([found, self._given_starts]), axis=0
         )
+
+    def _checked_labels(self, labels: Any) -> list[Permutations]:
+        found = permutations_of(labels, self._space, self._fermions)
+        for mover in (mover for one in found for mover in one.movers):
+            require_commuting(self._tables, mover, 1, mover.sector.titles[0], self._starts, self._conserved)
+        return found
 
     def _require_count(self, count: int) -> None:
         space, sector = self._space, self._sector
@@ -169,3 +182,21 @@ def starts_with_charge(operator: TermOperator, charges: np.ndarray, total: int) 
     even_first = np.argsort(np.arange(operator.sites) % 2, kind="stable")
     components = fillings.swapping_components(operator._tables)
     return fillings.fillings(total, components, even_first, charges.tolist())
+
+
+def add_labels(operator: TermOperator, candidates: Iterable[tuple[str, Any]]) -> None:
+    """Under each name, the first that commutes with the terms."""
+    for name, symmetries in candidates:
+        if name not in (operator.labels or {}):
+            with contextlib.suppress(InputError):
+                operator._labels += operator._checked_labels({name: symmetries})
+                operator.labels = {**(operator.labels or {}), name: symmetries}
+
+
+def labelling_of(
+    operator: TermOperator,
+    labels: list[Permutations],
+    spin: TotalSpin | None,
+    rotated: np.ndarray | None = None,
+) -> Labelling:
+    return Labelling(operator._space, operator._sector, labels, spin, rotated)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpimc.sites.labels.parts import Kets
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.commutation import commutes
 from mpimc.sites.terms.folding import Entries, FoldedSum, gathered
@@ -46,6 +47,20 @@ class WalkedSum:
             if self._mirror is None
             else np.r_[representatives, self._pairing(representatives).partners]
         )
+
+    def unfolded(self, kets: Kets) -> Kets:
+        """On all states, from their coefficients in this basis."""
+
+        def unfolded(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            least, amplitudes = self._folded.orbits.fold(states)
+            values, logs = kets(least)
+            if self._mirror is not None:
+                pairing = self._pairing(least)
+                theirs, their_logs = kets(pairing.partners)
+                values = values * pairing.own + theirs * pairing.returned * np.exp(their_logs - logs)
+            return values * amplitudes.conj(), logs
+
+        return unfolded
 
     def columns(self, states: np.ndarray) -> Iterator[Columns]:
         step = 4 * BATCH_ENTRIES // self.max_entries + 1

@@ -14,6 +14,7 @@ _FEWEST_STATES, _MOST_STATES = 24, 1024  # on which a symmetry is tried
 _MOST_DIGITS = 2**25  # of the rows of their columns
 _RARE = 1 / 4  # an element that random states meet less often than this gets a state of its own
 _ROUNDING = 1e-12  # of the sizes of a column's elements
+_FEWEST_LADDER_STATES, _MOST_LADDER_WORDS = 4, 2**22  # the words are those of two columns in a row
 _SCATTERING_STEPS = 100
 _STARTS = 256  # in case orbits with no vector cut the sector into parts
 _NEAR_STATES = 4096  # among which a sector that is not empty is sure to have a vector
@@ -49,10 +50,16 @@ def require_symmetries(
                 raise InputError(
                     f"the sector is empty: {title} changes a conserved count of the start, such as Sz"
                 )
-        if not commutes(tables, orbits, element) and (
-            starts is None or not commutes(tables, orbits, element, _scattered(tables, starts, laws))
-        ):
-            raise InputError(f"{title} is not a symmetry of the operator: it does not commute with the terms")
+        require_commuting(tables, orbits, element, title, starts, laws)
+
+
+def require_commuting(
+    tables: TermTables, orbits: Orbits, element: int, title: str, starts: np.ndarray | None, laws: np.ndarray
+) -> None:
+    if not commutes(tables, orbits, element) and (
+        starts is None or not commutes(tables, orbits, element, _scattered(tables, starts, laws))
+    ):
+        raise InputError(f"{title} is not a symmetry of the operator: it does not commute with the terms")
 
 
 def commutes(tables: TermTables, orbits: Orbits, element: int, states: np.ndarray | None = None) -> bool:
@@ -68,6 +75,42 @@ def commutes(tables: TermTables, orbits: Orbits, element: int, states: np.ndarra
             sums[part] += -signs[part] * overlaps if moved_first else overlaps
             sizes[part] += np.add.reduceat(abs(values), begins)
     return bool(abs(sums).max() <= _ROUNDING * sizes.max())
+
+
+def is_ladder_of(tables: TermTables, ladder: TermTables) -> bool:
+    """Whether [A, L] is a multiple of L, as for S⁺ in a uniform field. False if that is too dear to try."""
+    space, overlaps = tables.space, []
+    affordable = _MOST_LADDER_WORDS // (tables.max_entries * ladder.max_entries * space.words)
+    if affordable < _FEWEST_LADDER_STATES:
+        return False
+    telling = _telling_states(tables)[:affordable]
+    for states in np.split(telling, [_FEWEST_LADDER_STATES]):  # most operators fail on the first few
+        sums = np.zeros((3, len(states)), complex)  # of [A, L], of L, and of the sizes of the elements
+        for first, second, sign in ((ladder, tables, 1), (tables, ladder, -1)):
+            columns, middles, values = applied(first, states)
+            if first is ladder:
+                np.add.at(sums[1], columns, values * _random_vector(middles))
+            for offset, ends, rows, factors in second.columns(middles):
+                part, begins = slice(offset, offset + len(ends)), np.r_[0, ends[:-1]]
+                totals = np.add.reduceat(factors * _random_vector(rows), begins)
+                np.add.at(sums[0], columns[part], sign * values[part] * totals)
+                np.add.at(sums[2], columns[part], abs(values[part]) * np.add.reduceat(abs(factors), begins))
+        overlaps.append(sums)
+        commutator, own, sizes = np.hstack(overlaps)
+        field = np.vdot(own, commutator) / (np.vdot(own, own) or 1)
+        if abs(commutator - field * own).max() > _ROUNDING * sizes.real.max():
+            return False
+    return True
+
+
+def applied(tables: TermTables, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(columns, rows, values) of the entries of these states' columns that are not 0."""
+    entries = [(np.zeros(0, int), states[:0], np.zeros(0))]
+    for first, ends, rows, values in tables.columns(states):
+        columns, kept = first + np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0)), values != 0
+        entries.append((columns[kept], rows[kept], values[kept]))
+    columns, rows, values = map(np.concatenate, zip(*entries, strict=True))
+    return columns, rows, values
 
 
 def _random_vector(states: np.ndarray) -> np.ndarray:
