@@ -11,6 +11,7 @@ from mpimc.sites.graph import Relabelling
 from mpimc.states.space import SiteSpace
 
 Support = tuple[int, ...]  # sites in rising order
+WIDEST_TABLE = 8  # two-state sites. A wider support is a string, whose one feature is a parity of bits.
 
 
 class LocalFeatures:
@@ -25,7 +26,14 @@ class LocalFeatures:
         self.contrasts = linalg.helmert(space.site_states) * np.sqrt(space.site_states)  # [contrast, state]
         self.sizes = np.array([len(self.contrasts) ** len(support) for support in supports], int)
         self.firsts = np.cumsum(self.sizes) - self.sizes
-        self._by_size = [np.array(list(alike)) for _, alike in itertools.groupby(self.supports, len)]
+        self.tabled = sum(len(each) <= WIDEST_TABLE or space.site_states > 2 for each in self.supports)
+        self._by_size = [
+            np.array(list(alike)) for _, alike in itertools.groupby(self.supports[: self.tabled], len)
+        ]
+        members = np.zeros((len(self.supports) - self.tabled, space.sites), np.int8)
+        for row, string in zip(members, self.supports[self.tabled :], strict=True):
+            row[list(string)] = 1
+        self._masks = space.pack(members)
 
     def __len__(self) -> int:
         return int(self.sizes.sum())
@@ -40,7 +48,14 @@ class LocalFeatures:
             for sites in supports.T[1:]:
                 values = (values[:, :, None] * on_sites[sites][:, None]).reshape(len(sites), -1, len(rows))
             parts.append(values.reshape(-1, len(rows)))
-        return np.concatenate(parts)
+        return np.concatenate([*parts, self.strings(rows)])
+
+    def strings(self, rows: np.ndarray) -> np.ndarray:
+        """The features of the supports that are not `tabled`."""
+        bits = np.zeros((len(self._masks), len(rows)), np.uint64)
+        for masks, words in zip(self._masks.T, rows.T, strict=False):
+            bits ^= masks[:, None] & words
+        return 1 - 2 * (np.bitwise_count(bits) & 1).astype(np.float32)
 
     def table(self, number: int, weights: np.ndarray) -> np.ndarray:
         """What one support adds to the sums `weights.T @ features`: an axis for each site, then the sums'."""
@@ -53,6 +68,13 @@ class LocalFeatures:
     @functools.cached_property
     def _numbers(self) -> dict[Support, int]:
         return {support: number for number, support in enumerate(self.supports)}
+
+    def is_kept_by(self, relabelling: Relabelling) -> bool:
+        """Whether it maps supports to supports."""
+        images = relabelling.sites.tolist()
+        return all(
+            tuple(sorted(images[site] for site in each)) in self._numbers for each in self.supports[::-1]
+        )
 
     def representation(self, relabelling: Relabelling) -> sparse.csr_array:
         """The orthogonal R with features(image of x) = R @ features(x). Supports must map to supports."""
@@ -75,5 +97,9 @@ class LocalFeatures:
             columns.append(self.firsts[done + support] + column)
             entries.append(blocks[support, row, column])
             done += count
+        for number, string in enumerate(map(list, self.supports[done:]), done):
+            rows.append(self.firsts[[self._numbers[tuple(sorted(relabelling.sites[string].tolist()))]]])
+            columns.append(self.firsts[[number]])
+            entries.append(np.prod(turns[string], axis=0).ravel())
         indices = (np.concatenate(rows), np.concatenate(columns))
         return sparse.csr_array((np.concatenate(entries), indices), (len(self),) * 2)

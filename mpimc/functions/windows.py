@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from mpimc.functions import window_kernels as kernels
 from mpimc.functions.local_features import LocalFeatures, Support
@@ -22,9 +23,14 @@ class Windows:
         padding = -self.count % kernels.VECTOR
         weights, self._offsets = np.pad(weights, ((0, 0), (0, padding))), np.pad(offsets, (0, padding))
         tables, fields = [np.zeros((1, len(self._offsets)))], []
-        for sites, covered in _cover(features.supports, _WINDOW_BITS // self._space.site_bits):
+        for sites, covered in _cover(
+            features.supports[: features.tabled], _WINDOW_BITS // self._space.site_bits
+        ):
             tables.append(_table(features, weights, sites, covered))
             fields.append(_fields(self._space, sites))
+        self._features, strings = features, len(features.supports) - features.tabled
+        # Sparse, since a dense product's rounding can depend on a state's place among the rows.
+        self._string_weights = sparse.csr_array(weights[-strings:].T) if strings else None
         self._tables = np.concatenate(tables)
         self._table_starts = np.cumsum([len(table) for table in tables])[:-1]
         self._fields = np.array(list(itertools.chain(*fields)), U64).reshape(-1, 4)
@@ -38,6 +44,8 @@ class Windows:
         sums[:] = self._offsets
         description = (self._fields, self._field_ends, self._table_starts, self._tables)
         kernels.look_up(rows, *description, self._lanes, self._index, sums)
+        if self._string_weights is not None:
+            sums += (self._string_weights @ self._features.strings(rows)).T
         return sums
 
 

@@ -57,6 +57,7 @@ class Tuning:
     trial_weights: np.ndarray | None = None
     sector_basis: np.ndarray | None = None
     doubts: list[Doubt] | None = None
+    bound: float | None = None  # the first eigenvalue is surely no nearer to the rest of the spectrum
     labels: list[Labels] | None = None  # of each test function, if they are about eigenvectors
     label_basis: np.ndarray | None = None  # if given, the labels are those of these combinations, as columns
     jump_cost: float = 50.0  # about the nanoseconds of one particle's jump, by a formula and never a clock

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpimc.pilot.survey import Survey
 from mpimc.sites.graph import SiteGraph
 from mpimc.sites.symmetry import Sector
 
@@ -27,6 +28,7 @@ class Landscape:
     graph: SiteGraph
     reversible: bool
     heights: Callable[[np.ndarray], np.ndarray]
+    survey: Survey
     inside: Callable[[np.ndarray], np.ndarray] | None = None
     sector: Sector | None = None
     signs: np.ndarray | None = None

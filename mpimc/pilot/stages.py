@@ -18,11 +18,12 @@ from mpimc.interruption import doing
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_ITERATIONS, MAX_RUNS, Stream
 from mpimc.pilot.guide.ansatz import Ansaetze, Richness
+from mpimc.pilot.guide.matching import matched
 from mpimc.pilot.guide.newton import Refit, Steps, refit
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain, SearchTuning, search_modes
 from mpimc.pilot.subpopulations import Confinement, Trajectories
-from mpimc.pilot.wells import Settlement, suspected_wells
+from mpimc.pilot.wells import Settlement, drawn_from, ratios_in, suspected_wells
 from mpimc.settings import Settings
 
 _PROGRESS = 0.95  # If two rounds leave more of the variance than this, the fits are down to their own noise.
@@ -135,9 +136,13 @@ class Pilot(ABC, Generic[OwnTuning]):
     def _founded(self, stream: Stream, team: Team) -> OwnTuning:
         tuning, richness = self.outset(stream, team)
         assert tuning.start_states is not None
-        settlement = Settlement.founded(tuning.start_states, suspected_wells(self.landscape))
+        free, (form, ties), space = tuning.start_states, self.ansaetze[richness], self.landscape.graph.space
+        if len(phases := self.landscape.survey.phases):
+            form = matched(form.on(space), ties, *ratios_in(phases, space)).form
+            free = drawn_from(phases, space, len(free), stream)
+        settlement = Settlement.founded(free, suspected_wells(self.landscape))
         fit = Fit(settlement=settlement, richness=richness, variances=np.empty(0))
-        return replace(tuning, guide_form=team.broadcast(self.ansaetze[richness].form), fit=fit)
+        return replace(tuning, guide_form=team.broadcast(form), fit=fit)
 
     def _round(self, settings: Settings, tuning: OwnTuning, stream: Stream, team: Team) -> OwnTuning:
         assert tuning.fit is not None

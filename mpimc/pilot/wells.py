@@ -8,16 +8,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimc.particles.lanes import LANES
+from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.subpopulations import Confinement, Trajectories, comb
 from mpimc.states.space import SiteSpace
 
 _A_WELL = 2  # subpopulations
 _MOST_LEAK = 0.1  # of their weight in a step; more shows that there is no well, or that it is the leading one
-_MOST_WELLS, _MOST_STARTS = 3, 2
+_MOST_WELLS, _MOST_STARTS, _MOST_RELAXED = 3, 2, 6
+_LEAST_RATIO = 1e-3  # of two amplitudes; the relaxation does not resolve smaller ones
 
 
-def ordered_states(landscape: Landscape) -> np.ndarray:
+def candidates(landscape: Landscape) -> np.ndarray:
+    """States that may lie at the bottom of a well: those of the survey, and then the ordered ones."""
+    relaxed = landscape.survey.bottoms
+    if landscape.inside is not None:
+        relaxed = relaxed[landscape.inside(relaxed)]
+    # States of equal height are taken for images of each other.
+    relaxed = relaxed[np.sort(np.unique(landscape.heights(relaxed).astype(np.float32), return_index=True)[1])]
+    states = np.concatenate([relaxed[:_MOST_RELAXED], _ordered_states(landscape)])
+    return states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
+
+
+def _ordered_states(landscape: Landscape) -> np.ndarray:
     """Those that have the start's conserved sums, with the simplest first. One speaks for its images."""
     graph, inside = landscape.graph, landscape.inside
     layers = graph.ordered_layers()
@@ -41,11 +54,34 @@ def suspected_wells(landscape: Landscape) -> np.ndarray:
         chosen = np.unique(-heights, return_index=True)[1][:count]
         return states[chosen[np.isfinite(heights[chosen])]]
 
-    ordered = ordered_states(landscape)
-    found = [best(ordered[: len(ordered) * landscape.reaches_all_inside], _MOST_WELLS)]
+    if len(phases := landscape.survey.phases):
+        found = [landscape.graph.space.pack(phases.argmax(axis=2))[: len(phases) * (len(phases) > 1)]]
+    else:
+        found = [best(candidates(landscape), _MOST_WELLS * landscape.reaches_all_inside)]
     if landscape.starts is not None:
         found.append(best(landscape.starts, _MOST_STARTS))
     return np.unique(np.concatenate(found), axis=0)
+
+
+def drawn_from(phases: np.ndarray, space: SiteSpace, count: int, stream: Stream) -> np.ndarray:
+    """So many walkers. Each subpopulation is drawn from the square of one product state."""
+    running = np.cumsum(phases**2, axis=2)[np.arange(count) // LANES % len(phases)]
+    variates = stream.uniforms(Purpose.START, 0, count * space.sites).reshape(count, -1, 1)
+    return space.pack(np.minimum((running < variates).sum(axis=2), space.sizes - 1))
+
+
+def ratios_in(phases: np.ndarray, space: SiteSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(bottoms, their neighbours, ln of the amplitudes' ratio), for each change of a site in each phase."""
+    bottoms, largest = phases.argmax(axis=2), phases.max(axis=2)
+    is_other = np.arange(space.site_states) != bottoms[:, :, None]
+    phase, site, state = np.nonzero(is_other & (phases > _LEAST_RATIO * largest[:, :, None]))
+    neighbours = bottoms[phase]
+    neighbours[np.arange(len(site)), site] = state
+    return (
+        space.pack(bottoms[phase]),
+        space.pack(neighbours),
+        np.log(phases[phase, site, state] / largest[phase, site]),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def couplings_of(
         entries.append(np.reshape(np.broadcast_arrays(left, right, values), (3, -1)))
 
     for is_hop, given in enumerate((potential, hops)):
-        for supports, tables in _stacked(given):
+        for supports, tables in stacked(given):
             axes = range(supports.shape[1])
             numbers = supports[:, :, None] * channels + np.arange(channels)  # [table, axis, channel]
             for axis in () if is_hop else axes:
@@ -73,7 +73,7 @@ def _summed(entries: list[np.ndarray], shape: tuple[int, int]) -> Any:
     return matrix
 
 
-def _stacked(tables: Iterable[Table]) -> list[tuple[np.ndarray, np.ndarray]]:
+def stacked(tables: Iterable[Table]) -> list[tuple[np.ndarray, np.ndarray]]:
     """(sites[table, axis], tables[table, ...]) for each number of axes."""
     alike = defaultdict(list)
     for sites, table in tables:

@@ -19,6 +19,7 @@ from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
+_BOUND_ROUNDING = 1e-10  # of a sum of up to a million terms
 _SETTLED, _NEGLIGIBLE = 4, 4  # relaxation times of a burn-in, and the ratio of a bias to such noise
 
 
@@ -174,9 +175,19 @@ def _analysis(series: Sequence[Series], question: Question) -> Analysis:
         answer = _answer(found, question)
         expected = expectations(found, answer.columns, question) if question.parts else {}
         doubts = (evidence.Pilot(doubt, k) for doubt in question.tuning.doubts or ())
-        findings = health.findings(evidence.Subspace(found, answer.columns, question), *doubts)
+        findings = health.findings(
+            evidence.Subspace(found, answer.columns, question), *doubts, *_bounded(answer, question)
+        )
         findings = health.with_followers([*findings, *answer.findings])
         return replace(answer, findings=findings, expected=expected)
+
+
+def _bounded(answer: Analysis, question: Question) -> list[evidence.Bounded]:
+    if (bound := question.tuning.bound) is None:
+        return []
+    bound /= np.exp(answer.log_scale)
+    shortfall = question.tuning.sign * (bound - answer.values[0].real) - _BOUND_ROUNDING * abs(bound)
+    return [evidence.Bounded(shortfall / answer.errors[0], question.eigenpairs)]
 
 
 def _with_unknowns(known: Analysis, question: Question, why: evidence.Why) -> Analysis:

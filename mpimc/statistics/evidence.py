@@ -69,6 +69,13 @@ class Pilot(NamedTuple):
     eigenpairs: int
 
 
+class Bounded(NamedTuple):
+    """How far the first value falls short of the pilot's variational bound."""
+
+    shortfall: float  # in errors
+    eigenpairs: int
+
+
 class Walked(NamedTuple):
     """One expectation value in each eigenpair, by forward walking."""
 

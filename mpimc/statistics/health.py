@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimc.statistics.evidence import (
+    Bounded,
     Flagged,
     Ladder,
     Missing,
@@ -22,6 +23,7 @@ from mpimc.statistics.evidence import (
     Unsound,
     Walked,
 )
+from mpimc.statistics.levels import SURE
 from mpimc.statistics.noise import LEAST_EVENTS, LEAST_FREEDOM
 from mpimc.statistics.order import Order
 
@@ -217,6 +219,12 @@ def paper_bias(e: Paper) -> np.ndarray:
 def pilot_doubt(e: Pilot) -> np.ndarray:
     """The pilot saw evidence of a level that it could not add, which would move all after it down a place."""
     return np.arange(e.eigenpairs) >= e.doubt.level
+
+
+@check(Bounded, "a simple state that the pilot found is better than the first value", "a start in each phase")
+def disproved(e: Bounded) -> np.ndarray:
+    """The mean of any state bounds the first eigenvalue, so the run has missed the well of that one."""
+    return np.full(e.eigenpairs, e.shortfall > SURE)
 
 
 @check(

@@ -10,6 +10,7 @@ from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose
 from mpimc.pilot.search import Chain, SearchTuning, search_modes
+from mpimc.pilot.survey import Survey
 from mpimc.settings import Settings
 from mpimc.sites.graph import Piece, SiteGraph
 from mpimc.sites.symmetry import sector_of
@@ -50,6 +51,7 @@ class Problem:
         self.chain = Chain(
             graph=SiteGraph(self.space, pieces, neutral=0),
             heights=lambda states: self.matrix.diagonal()[numbers_of(self.space, states)],
+            survey=Survey(self.space),
             propagator=DenseWalk(self.matrix, self.guide, self.space),
             reversible=np.allclose(self.matrix, self.matrix.T),
             jump_cost=100,

@@ -107,6 +107,7 @@ TRIGGERS = {
     "complex_roots": lambda: by_the_paper(of_rotations()),
     "paper_bias": lambda: by_the_paper(with_a_noisy_denominator()),
     "pilot_doubt": lambda: verdict(noisy(PAIR), doubts=[Doubt(1, "a level may be missing")]),
+    "disproved": lambda: verdict(noisy(PAIR), bound=1.01),
     "near_tie": lambda: tied(0.07),
     "close_tie": lambda: tied(0.3),
     "few_windows": lambda: walked(150),
@@ -132,6 +133,7 @@ def test_each_check_is_triggered_and_takes_the_trust_away(name):
     "sound",
     [
         lambda: verdict(noisy(PAIR)),
+        lambda: verdict(noisy(PAIR), bound=1.0),
         lambda: by_the_paper(noisy(PAIR)),
         lambda: analyse([of_trials([1, 0.8], 1e-4, 1)], question_about([1, 0.8], 2, 0.4)),
         lambda: tied(1e-3),

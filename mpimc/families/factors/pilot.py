@@ -33,6 +33,7 @@ from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
 from mpimc.pilot.stages import Pilot, Round, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, walk
+from mpimc.pilot.survey import Survey
 from mpimc.sites.couplings import couplings_of
 
 _SUBPOPULATIONS = 32
@@ -56,12 +57,23 @@ class FactorPilot(Pilot[FactorTuning]):
 
     def __init__(self, stack: Stack, starts: np.ndarray | None, **known: Any) -> None:
         self._stack, self._space, self._starts = stack, stack.space, starts
+        self._potential = [
+            (
+                new + old,
+                np.log(np.where(table == 0, abs(table[table != 0]).min() * np.exp(-_FORBIDDEN), abs(table))),
+            )
+            for layer in stack.layers
+            for new, old, table in layer
+            if table.any()
+        ]
+        packed = None if starts is None else stack.space.pack(starts)
         self.landscape = Landscape(
             graph=stack.graph,
             reversible=stack.is_symmetric,
             heights=self._heights,
             signs=stack.rotation.signs if stack.rotation else None,
-            starts=None if starts is None else stack.space.pack(starts),
+            starts=packed,
+            survey=Survey(stack.space, self._potential, starts=packed),
             mobile=stack.is_mobile,
             **known,
         )
@@ -80,17 +92,8 @@ class FactorPilot(Pilot[FactorTuning]):
     @functools.cached_property
     def ansaetze(self) -> Ansaetze:  # type: ignore[override]
         stack, states = self._stack, self._space.site_states
-        potential = [
-            (
-                new + old,
-                np.log(np.where(table == 0, abs(table[table != 0]).min() * np.exp(-_FORBIDDEN), abs(table))),
-            )
-            for layer in stack.layers
-            for new, old, table in layer
-            if table.any()
-        ]
         channels = kinds_of(states)
-        couplings = couplings_of(self._space, channels, potential, [], stack.laws.counts)
+        couplings = couplings_of(self._space, channels, self._potential, [], stack.laws.counts)
         symmetries = [each for each in stack.graph.symmetries if self._keeps_starts(each.apply)]
         return Ansaetze(self._space, channels, couplings, symmetries, powers=True)
 

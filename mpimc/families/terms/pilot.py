@@ -11,6 +11,7 @@ from mpimc.families.terms.graph import channels_for, graph_of
 from mpimc.families.terms.look_ahead import fitted_look_ahead
 from mpimc.families.terms.moves import MoveLayout
 from mpimc.families.terms.propagator import END, OUTSET, LookAhead, TimePropagator, Timing
+from mpimc.families.terms.starved import with_starved_hops_fed
 from mpimc.families.terms.timing import (
     NOISE_FLOOR,
     clocked,
@@ -23,6 +24,7 @@ from mpimc.functions.guide import GuideForm
 from mpimc.parallel.team import Team
 from mpimc.particles.lanes import LANES
 from mpimc.particles.random import Stream
+from mpimc.pilot.cuts import cuts_of
 from mpimc.pilot.guide.ansatz import Ansaetze, Richness
 from mpimc.pilot.guide.gains import Groups
 from mpimc.pilot.guide.newton import Steps
@@ -30,6 +32,8 @@ from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
 from mpimc.pilot.stages import Pilot, Round, SiteTuning, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, comb, joined, own_part, walk
+from mpimc.pilot.survey import Survey
+from mpimc.pilot.wells import suspected_wells
 from mpimc.sites.couplings import couplings_of
 from mpimc.sites.graph import Relabelling
 from mpimc.sites.symmetry import Sector
@@ -85,7 +89,18 @@ class TermPilot(Pilot[TermTuning]):
         def heights(states: np.ndarray) -> np.ndarray:
             return self.unguided.outset(states).diagonals[OUTSET]
 
-        return Landscape(graph=graph_of(self._pieces, self._space), heights=heights, **self._known)
+        known, changes = self._known, (dict(piece.change) for piece in self._pieces if piece.change)
+        starts = known["starts"]
+        hops = list(zip(self.layout.hops, changes, strict=True))
+        is_variational = (
+            known["reversible"]
+            and not len(self._laws)
+            and known["inside"] is None
+            and (starts is None or known["mobile"])
+        )
+        survey = Survey(self._space, self.layout.potential, hops, starts, is_variational)
+        graph = graph_of(self._pieces, self._space)
+        return Landscape(graph=graph, heights=heights, survey=survey, **self._known)
 
     @functools.cached_property
     def ansaetze(self) -> Ansaetze:  # type: ignore[override]
@@ -93,7 +108,9 @@ class TermPilot(Pilot[TermTuning]):
         required = [] if sector is None else _generators(sector)
         channels = channels_for(self._pieces, space, required)
         couplings = couplings_of(space, channels, layout.potential, layout.hops, self._laws)
-        return Ansaetze(space, channels, couplings, self.landscape.graph.symmetries + required)
+        return Ansaetze(
+            space, channels, couplings, self.landscape.graph.symmetries + required, potential=layout.potential
+        )
 
     def propagator(self, tuning: TermTuning) -> TimePropagator:
         """It measures once the tuning is ready."""
@@ -106,9 +123,7 @@ class TermPilot(Pilot[TermTuning]):
 
     def outset(self, stream: Stream, team: Team) -> tuple[TermTuning, Richness]:
         chosen = comb(np.ones(len(self._founders)), _SUBPOPULATIONS * LANES, 0.5)
-        return TermTuning(continuous=True, start_states=self._founders[chosen]), Richness(
-            False, int(self._space.site_states > 2)
-        )
+        return TermTuning(continuous=True, start_states=self._founders[chosen]), self.ansaetze.poorest
 
     def _timed(self, tuning: TermTuning, states: np.ndarray, spread: float, stream: Stream) -> TimePropagator:
         """For a step of the pilot from such states."""
@@ -145,6 +160,9 @@ class TermPilot(Pilot[TermTuning]):
             self.landscape.reversible,
         )
         guide, _, whole = self.refit_guide(tuning, steps, team, with_users=False)
+        if self.landscape.reversible and tuning.fit is not None:
+            ties, refitted = self.ansaetze[tuning.fit.richness].ties, TimePropagator(self.layout, guide)
+            guide = with_starved_hops_fed(refitted, ties, parents[-1], stream.later(1))
         variance = growths.var() / forgetting * step_of(outset, self._space.sites).duration
         local_rate = forgetting * propagator.timing.duration
         return Round(replace(tuning, guide_form=guide.form), variance, whole, local_rate)
@@ -189,7 +207,20 @@ class TermPilot(Pilot[TermTuning]):
             propagator=propagator,
             jump_cost=propagator.cost(propagator.timing),
             shorter=shorter,
+            strings=self._strings(propagator, tuning.start_states) if self._space.site_states == 2 else (),
         )
+
+    def _strings(self, propagator: TimePropagator, states: np.ndarray | None) -> list[tuple[int, ...]]:
+        """Products of spins that the walk reverses about as seldom as one spin, or less; slowest first."""
+        assert states is not None
+        moves, rates = self.layout.moves, propagator.outset(_few_of(states), each_rate=True).midway_rates
+        flipped = [tuple(sites) for sites in np.split(moves.sites, moves.starts[1:-1])]
+        # No hop counts for nothing, so that only a conserved parity is free.
+        cuts = cuts_of(self._space.sites, flipped, rates.mean(axis=(0, 2), dtype=float) + 1e-30)
+        return [
+            tuple(np.flatnonzero(members).tolist())
+            for members in cuts.sets[cuts.are_cheap & (cuts.costs > 0)]
+        ]
 
     def concluded(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
         return team.on_root(
@@ -216,8 +247,18 @@ class TermPilot(Pilot[TermTuning]):
             offset=offset,
             jump_cost=plain.cost(timing) + _READING_COST * (len(tuning.rates) - 2),
             sign=self._sign,
+            bound=self._bound(),
             shift=self._sign * self.layout.unit * (timing.growth - offset / timing.duration),
         )
+
+    def _bound(self) -> float | None:
+        """No mean of a symmetric matrix exceeds λ1, nor any diagonal element of one without negative hops."""
+        landscape, survey = self.landscape, self.landscape.survey
+        if landscape.sector is not None:
+            return None
+        values = [*landscape.heights(np.concatenate([self._founders, suspected_wells(landscape)]))]
+        values += [*survey.relaxed.means] * survey.is_variational
+        return float(self._sign * self.layout.unit * max(values))
 
     def _with_controls(self, tuning: TermTuning, stream: Stream) -> TermTuning:
         """If they save more time than they take."""

@@ -15,7 +15,7 @@ from mpimc.functions.guide import GuideForm, layout_of
 from mpimc.functions.site_functions import padded
 from mpimc.pilot.guide.modes import Modes, soft_modes
 from mpimc.pilot.guide.ties import Ties, on_features, ties_of, window_images
-from mpimc.sites.couplings import Couplings
+from mpimc.sites.couplings import Couplings, Table
 from mpimc.sites.graph import Relabelling
 from mpimc.sites.signed_orbits import signed_orbits
 from mpimc.states.space import SiteSpace
@@ -55,6 +55,7 @@ class Ansaetze:
     """An operator's forms of guide. A richer one holds all the terms of a poorer one.
 
     With `powers`, those that couple far sites also have the powers of the order parameter.
+    The first windows are those of the `potential`'s tables that no sum over pairs of sites can express.
     """
 
     def __init__(
@@ -64,12 +65,18 @@ class Ansaetze:
         couplings: Couplings,
         symmetries: Sequence[Relabelling],
         powers: bool = False,
+        potential: Sequence[Table] = (),
     ) -> None:
+        self._wide = _beyond_pairs(potential, space.sites)
         self._space, self._channels, self._couplings, self._powers = space, channels, couplings, powers
         self._symmetries, self._features = symmetries, space.sites * channels
         self._on_features = [*filter(None, (on_features(each, space, channels) for each in symmetries))]
         self._layout = layout_of(space, channels, np.empty((self._features, 0)))
         self._made: dict[Richness, Ansatz] = {}
+
+    @property
+    def poorest(self) -> Richness:
+        return Richness(False, bool(self._wide) + (self._space.site_states > 2))
 
     def richest(self, entries: int = _LARGEST_WINDOW) -> Richness:
         """With tables of at most so many entries."""
@@ -95,6 +102,9 @@ class Ansaetze:
         ]
         tiers = self._windows[: richness.windows]
         parts += [self._entries(windows) for windows in tiers]
+        if self._wide and tiers:  # Their like entries are those that the potential favours alike.
+            values = np.concatenate([(table - table.mean()).ravel() for _, table in self._wide])
+            parts[1] = *parts[1][:2], np.round(_FIELD_BINS * values / abs(values).max()).astype(int)
         ties = ties_of(parts)
         form = GuideForm(
             channels=self._channels,
@@ -178,8 +188,8 @@ class Ansaetze:
     @functools.cached_property
     def _windows(self) -> list[list[Window]]:
         """By size. Tables on few sites of two states would add nothing to pairs."""
-        states, tiers, entries = self._space.site_states, [], 0
-        known: set[frozenset[int]] = set()
+        states, entries, known = self._space.site_states, 0, {frozenset(sites) for sites, _ in self._wide}
+        tiers = [[(sites, (0,) * len(sites)) for sites, _ in self._wide]] * bool(self._wide)
         for windows in self._neighbourhoods():
             fresh = {frozenset(sites): (sites, steps) for sites, steps in windows[::-1]}
             fewest = 1 if states > 2 else 4
@@ -227,6 +237,25 @@ class Ansaetze:
         images = (window_images([sites for sites, _ in windows], states, each) for each in self._symmetries)
         entries = np.arange(len(labels))
         return *signed_orbits(entries, np.full_like(entries, -1), len(entries), images), labels
+
+
+def _beyond_pairs(potential: Sequence[Table], sites: int) -> list[Table]:
+    """Those that couple three sites at once, unless they are too many to look up."""
+
+    def couples(table: np.ndarray, axes: tuple[int, ...]) -> bool:
+        differences = functools.reduce(lambda rest, axis: np.diff(rest, axis=axis), axes, table)
+        return abs(differences).max() > 1e-9 * abs(table).max()
+
+    wide = [
+        (support, table) for support, table in potential if len(support) > 2 and table.size <= _LARGEST_WINDOW
+    ]
+    if len(wide) > _NEAR_PARTNERS * sites:
+        return []
+    return [
+        each
+        for each in wide
+        if any(couples(each[1], axes) for axes in itertools.combinations(range(each[1].ndim), 3))
+    ]
 
 
 def _permutes(directions: np.ndarray, images: np.ndarray, signs: np.ndarray) -> bool:

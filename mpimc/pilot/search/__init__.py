@@ -1,4 +1,4 @@
-"""The search for test functions and seeds of an operator on sites. docs/method.md describes it."""
+"""The search for test and trial functions of an operator on sites. docs/method.md describes it."""
 
 from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.stages import search_modes

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mpimc.errors import RunError
+from mpimc.functions.local_features import Support
 from mpimc.interface.propagator import Propagator
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Purpose, Stream
@@ -32,11 +33,13 @@ class Chain(Landscape):
     propagator: its `transitions` give one arrival for each state. The signs of their factors are ignored.
     jump_cost:  roughly the nanoseconds of one particle's jump, which set how much the search can afford.
     shorter:    fraction -> a propagator for that fraction of a jump, if there is one.
+    strings:    sets of sites whose product of spins changes rarely, the rarest first.
     """
 
     propagator: Propagator
     jump_cost: float
     shorter: Callable[[float], Propagator] | None = None
+    strings: Sequence[Support] = ()
 
     @classmethod
     def on(cls, landscape: Landscape, **walk: Any) -> "Chain":

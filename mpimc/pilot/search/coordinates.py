@@ -12,9 +12,10 @@ from mpimc.pilot.search.chain import Chain
 from mpimc.pilot.search.group import Group
 from mpimc.pilot.search.moments import Moments, levels_of, rate_of
 from mpimc.sites.graph import Relabelling, SiteGraph
+from mpimc.states.space import SiteSpace
 
 _WIDEST_SUPPORT_BITS = 12
-_MOST_COORDINATES = 40
+_MOST_COORDINATES, _MOST_STRINGS = 40, 400
 _ROUNDING = 1e-5  # a weight so far below a coordinate's largest is 0 by symmetry
 
 
@@ -40,6 +41,19 @@ def local_features(chain: Chain, symmetries: list[Relabelling], most: int) -> Lo
         )
         if sum(width ** len(support) for support in more) <= room:
             supports |= more
+    return _in_order(space, supports)
+
+
+def with_strings(features: LocalFeatures, chain: Chain, group: Group) -> LocalFeatures | None:
+    """And the chain's strings, with their images if those are few. None if there is nothing to add."""
+    known, strings = set(features.supports), chain.strings[:_MOST_STRINGS]
+    most = 2 * len(strings)
+    if len(more := _with_images(known, iter(strings), group.elements, most)) > most:
+        more = set() if group.sector_elements else set(strings) - known
+    return _in_order(features.space, known | more) if more and chain.site_stride == 1 else None
+
+
+def _in_order(space: SiteSpace, supports: set[Support]) -> LocalFeatures:
     return LocalFeatures(space, sorted(supports, key=lambda support: (len(support), support)))
 
 

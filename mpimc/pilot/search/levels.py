@@ -68,8 +68,8 @@ def candidates_in(
     found, room = [], wanted + MOST_GUARDS + _SPARE_CANDIDATES
     for level in levels_of(values):
         if room > 0:
-            tests, seeds = real_span(left[:, level], len(level)), real_span(right[:, level], len(level))
-            found.append(Candidate(white @ tests @ np.linalg.pinv(seeds.T @ tests), white @ seeds))
+            tests, trials = real_span(left[:, level], len(level)), real_span(right[:, level], len(level))
+            found.append(Candidate(white @ tests @ np.linalg.pinv(trials.T @ tests), white @ trials))
             room -= len(level)
     return found
 
@@ -88,21 +88,21 @@ def held_out(
         paths.weights.reshape(-1) / len(paths.states),
     )
     left, right = (np.hstack(side) for side in zip(*candidates, strict=True))
-    seeds = functions(right, states)
-    tests = seeds if np.allclose(left, right) else functions(left, states)
-    for values in (seeds, tests):
+    trials = functions(right, states)
+    tests = trials if np.allclose(left, right) else functions(left, states)
+    for values in (trials, tests):
         values -= (values @ weights)[:, None]
-    rest, levels, first = (seeds * weights) @ seeds.T, [], 0
+    rest, levels, first = (trials * weights) @ trials.T, [], 0
     for candidate in candidates:
         own = slice(first, first := first + candidate.left.shape[1])
         variances, axes = np.linalg.eigh(rest[own, own])
-        new = variances > max(0.02, 0.1 * np.mean(seeds[own] ** 2 @ weights))
+        new = variances > max(0.02, 0.1 * np.mean(trials[own] ** 2 @ weights))
         if new.any():
             axes = axes[:, new]
             overlaps = rest[:, own] @ axes / np.sqrt(variances[new])
             rest -= overlaps @ overlaps.T
-            rates = _rates(axes.T @ tests[own], axes.T @ seeds[own], paths)
-            squares = ((axes.T @ seeds[own]) ** 2).sum(axis=0)
+            rates = _rates(axes.T @ tests[own], axes.T @ trials[own], paths)
+            squares = ((axes.T @ trials[own]) ** 2).sum(axis=0)
             kurtosis = squares**2 @ weights / (squares @ weights) ** 2
             levels.append(Level(candidate.left @ axes, candidate.right @ axes, *rates, kurtosis))
     # One that was fitted to chance, as on a few rare states, is not seen again, and must not pass for slow.
@@ -113,9 +113,9 @@ def held_out(
     return sorted([*(level for level in levels if level.seen), *unseen], key=lambda level: level.rate)
 
 
-def _rates(tests: np.ndarray, seeds: np.ndarray, paths: Paths) -> tuple[float, float, float, float, bool]:
+def _rates(tests: np.ndarray, trials: np.ndarray, paths: Paths) -> tuple[float, float, float, float, bool]:
     """From Σ u(y) f(x) over Σ u(x) f(x), which is exact if either u or f is, whatever the guide."""
-    count, size, weights = paths.weights.shape[1], len(seeds), paths.weights.reshape(-1)
+    count, size, weights = paths.weights.shape[1], len(trials), paths.weights.reshape(-1)
     parents = (paths.origins + count * np.arange(-1, len(paths.origins) - 1)[:, None]).reshape(-1)
     tests = np.vstack([tests, np.ones(len(weights))])
     leaving, arriving = tests * paths.leaving.reshape(-1), tests * weights
@@ -124,7 +124,7 @@ def _rates(tests: np.ndarray, seeds: np.ndarray, paths: Paths) -> tuple[float, f
         """The magnitude of the eigenvalue, and its error from the chance in each ancestor's offspring."""
         own, later = leaving[:, : len(ancestors)], arriving[:, -len(ancestors) :]
         offspring = np.array([np.bincount(ancestors, row, len(ancestors)) for row in later])
-        dual = np.linalg.pinv(seeds[:, : len(ancestors)] @ own[:-1].T) @ seeds[:, : len(ancestors)]
+        dual = np.linalg.pinv(trials[:, : len(ancestors)] @ own[:-1].T) @ trials[:, : len(ancestors)]
         step = offspring[:-1] @ dual.T
         terms = np.einsum("an,an->n", dual, offspring[:-1] - step @ own[:-1])
         # Each snapshot is normalised, which takes out the chance that they all share.
@@ -144,7 +144,7 @@ def _rates(tests: np.ndarray, seeds: np.ndarray, paths: Paths) -> tuple[float, f
 
 
 def couplings(levels: list[Level], covariance: np.ndarray, group: Group) -> np.ndarray:
-    """[a, b]: whether two levels share a representation, so that a seed of one can hold the other.
+    """[a, b]: whether two levels share a representation, so that a trial vector of one can hold the other.
 
     Level 0 is the constant. A generic invariant matrix joins just such levels.
     """
@@ -163,8 +163,8 @@ def couplings(levels: list[Level], covariance: np.ndarray, group: Group) -> np.n
 def count_to_track(levels: list[Level], coupled: np.ndarray, wanted: int, short_time: float) -> int:
     """How many levels: all that may be among the `wanted` functions, and the guards that pay for themselves.
 
-    `coupled` says which levels the wanted ones' seeds can hold. A run's cost grows with its vectors, and with
-    the time in which the first of those that is left out dies away, once that exceeds `short_time` jumps.
+    `coupled` says which levels the wanted ones' trial vectors can hold. A run's cost grows with its vectors,
+    and with the time in which the first that is left out dies away, once that exceeds `short_time` jumps.
     """
     sizes = np.cumsum([0, *(level.size for level in levels)])
     least = min(int(np.searchsorted(sizes, wanted)), len(levels))
@@ -182,7 +182,7 @@ def count_to_track(levels: list[Level], coupled: np.ndarray, wanted: int, short_
 
 
 def trial_rate(levels: list[Level], coupled: np.ndarray, count: int) -> float:
-    """The rate of the slowest level that is left out, and that the wanted seeds can hold."""
+    """The rate of the slowest level that is left out, and that the wanted trial vectors can hold."""
     rates = [level.rate for level, held in zip(levels[count:], coupled[count:], strict=True) if held]
     return min(rates, default=levels[-1].rate + (count == len(levels)) if levels else 1.0)
 

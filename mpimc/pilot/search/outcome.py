@@ -17,8 +17,8 @@ from mpimc.pilot.search.moments import Moments
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress
 
-# A relaxation of so many jumps doubles the cost of a run: that of seeds, and that of the first vector alone.
-_SHORT_FOR_SEEDS, _SHORT_FOR_BURN_IN = 8.0, 100.0
+# A relaxation of so many jumps doubles the cost of a run: of trial vectors, and of the first vector alone.
+_SHORT_FOR_TRIALS, _SHORT_FOR_BURN_IN = 8.0, 100.0
 # The share of a function's variance for which a monomial is worth its time.
 _WANTED_TOLERANCE, _GUARD_TOLERANCE = 2e-5, 5e-4
 _PRECISE = 0.15  # the range of a wanted rate, over the first rate that is left out
@@ -27,8 +27,8 @@ _PRECISE = 0.15  # the range of a wanted rate, over the first rate that is left 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     tests: SiteFunctionsForm
-    seeds: SiteFunctionsForm
-    spread: SiteFunctionsForm  # the seeds and the next few, without the constant
+    trials: SiteFunctionsForm
+    spread: SiteFunctionsForm  # the trial functions and the next few, without the constant
     rates: np.ndarray
     trial_rate: float
     sector_basis: np.ndarray | None
@@ -42,7 +42,7 @@ class Outcome:
             raise RunError("the pilot found no test function in this sector; give the operator some tests")
         return {
             "test_form": self.tests,
-            "trial_form": self.seeds,
+            "trial_form": self.trials,
             "rates": self.rates,
             "trial_rate": self.trial_rate,
             "sector_basis": self.sector_basis,
@@ -61,7 +61,7 @@ def outcome_of(
 ) -> Outcome:
     """`wanted` counts the functions beside the constant."""
     levels, coupled = _relevant(levels, moments, group, wanted, chain.reversible)
-    count = count_to_track(levels, coupled, wanted, _SHORT_FOR_SEEDS if wanted else _SHORT_FOR_BURN_IN)
+    count = count_to_track(levels, coupled, wanted, _SHORT_FOR_TRIALS if wanted else _SHORT_FOR_BURN_IN)
     rates = [0.0, *(level.rate for level in levels[:count] for _ in range(level.size))]
     left_out = trial_rate(levels, coupled, count)
 
@@ -74,12 +74,12 @@ def outcome_of(
         return basis.with_constant(basis.pruned(stacked, moments.same, np.array(tolerances)), moments.mean)
 
     pairs = [_in_pairs(level, moments, group) for level in levels[:count]]
-    seeds = functions([level.right for level in pairs])
+    trials = functions([level.right for level in pairs])
     near = np.hstack([np.empty((len(moments.mean), 0)), *(level.right for level in levels[: count + 2])])
     ranges = [level.most_rate - level.least_rate for level in levels[: min(count, wanted)]]
     return Outcome(
-        tests=seeds if chain.reversible else functions([level.left for level in pairs]),
-        seeds=seeds,
+        tests=trials if chain.reversible else functions([level.left for level in pairs]),
+        trials=trials,
         spread=basis.with_constant(near, moments.mean).combined(np.eye(near.shape[1] + 1)[:, 1:]),
         rates=np.array([*rates, levels[count].rate if count < len(levels) else left_out]),
         trial_rate=left_out,

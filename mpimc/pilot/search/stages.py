@@ -6,17 +6,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpimc.functions.site_functions import SiteFunctionsForm
+from mpimc.functions.local_features import LocalFeatures
+from mpimc.functions.site_functions import SiteFunctionsForm, unpadded
 from mpimc.parallel.team import Team
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.search import effort
 from mpimc.pilot.search.chain import BLOCK, Chain, Importance, Paths, Source, Walk, with_walk
-from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates
+from mpimc.pilot.search.coordinates import Coordinates, local_features, slow_coordinates, with_strings
 from mpimc.pilot.search.doubts import LASTING_CAUSES
 from mpimc.pilot.search.given import GivenCoordinates, with_parities, with_user_tests, with_zeros
 from mpimc.pilot.search.group import Group, group_of
 from mpimc.pilot.search.levels import candidates_in, held_out
-from mpimc.pilot.search.moments import moments_of, whitening
+from mpimc.pilot.search.moments import Moments, moments_of, rate_of, whitening
 from mpimc.pilot.search.outcome import outcome_of
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress, SearchTuning
@@ -27,6 +28,7 @@ OwnTuning = TypeVar("OwnTuning", bound=SearchTuning)
 Changes = dict[str, Any]  # of the tuning's fields
 
 _RIDGE = 8.0  # changes that each feature is credited with, so that a rare one is not slow by chance
+_SLOWER_BY_STRINGS = 0.8  # a factor on a rate, which is more than a fit to noise gives
 _MOST_DENSITY = 1e4
 # The weight that wells are fed with in a lag: much to find their coordinates, and little to measure rates.
 _AMPLE_FEED, _SCANT_FEED = 0.1, 0.01
@@ -64,7 +66,7 @@ def _outset(walk: Walk, tuning: SearchTuning) -> Progress:
 
 
 def _over_images(walk: Walk, states: np.ndarray) -> np.ndarray:
-    """A random image of each, so that no twin of a well is lost. A start may not reach the images."""
+    """A random image of each, so that no image of a well is lost. A start may not reach the images."""
     if not walk.chain.reaches_all_inside:
         return states
     digits = walk.chain.graph.space.for_user(states)
@@ -120,12 +122,15 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     plan = effort.Effort(chain, wanted, progress.round)
     features = local_features(chain, group.elements, plan.most_features)
     lag = min(progress.lag, max(1, round(progress.lag / 2)))  # a short lag settles the fast features best
-    size = plan.size(lag, effort.feature_cost(len(features)), share=1)
+    widest = with_strings(features, chain, group) or features
+    size = plan.size(lag, effort.feature_cost(len(widest)), share=1)
     paths = _walk_on(walk, progress, lag, size, _AMPLE_FEED)
-    matrices = group.represented(features.representation)
-    moments = moments_of(paths, features, matrices, chain.reversible)
-    white = whitening(moments.same + _RIDGE / paths.pairs * np.eye(len(features)))
-    coordinates = slow_coordinates(features, moments, matrices, white, lag)
+    kept = group if widest is features else group_of(chain, progress.states[:_FEW_STATES], widest.is_kept_by)
+    coordinates, moments, white = _fitted(paths, widest, kept, chain.reversible)
+    if widest is not features and _strings_matter(widest, features, moments, paths, wanted):
+        features = widest
+    elif widest is not features:
+        coordinates = _fitted(paths, features, group, chain.reversible)[0]
 
     last_wanted, first_unwanted = _rates_around(coordinates, max(wanted, 1))
     if (
@@ -138,8 +143,8 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, progress.fed_rate, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
     limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
-    wells = wells_beside(walk, paths, features, moments.mean, white, lag, limit)
-    progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(features)), lag=lag)
+    wells = wells_beside(walk, paths, widest, moments.mean, white, lag, limit)
+    progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(widest)), lag=lag)
     taken = [well for well in wells if well.usable and well.least_rate <= limit]
     if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
         return {"progress": _taking_in(walk, progress, taken)}
@@ -158,6 +163,37 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
         well_rate=0.0 if in_doubt else float(min((well.least_rate for well in wells), default=np.inf)),
     )
     return {"progress": progress}
+
+
+def _fitted(
+    paths: Paths, features: LocalFeatures, group: Group, reversible: bool
+) -> tuple[Coordinates, Moments, np.ndarray]:
+    """Also what whitens the features."""
+    matrices = group.represented(features.representation)
+    moments = moments_of(paths, features, matrices, reversible)
+    white = _whitening(moments.same, paths)
+    return slow_coordinates(features, moments, matrices, white, paths.lag), moments, white
+
+
+def _whitening(covariance: np.ndarray, paths: Paths) -> np.ndarray:
+    return whitening(covariance + _RIDGE / paths.pairs * np.eye(len(covariance)))
+
+
+def _strings_matter(
+    widest: LocalFeatures, local: LocalFeatures, moments: Moments, paths: Paths, wanted: int
+) -> bool:
+    """Whether they lower a rate that counts. They cost time in a run, and may cost it symmetries."""
+
+    def rates(taken: np.ndarray) -> np.ndarray:
+        same, cross = (each[np.ix_(taken, taken)] for each in (moments.same, moments.cross))
+        white = _whitening(same, paths)
+        values = np.linalg.svd(white.T @ cross @ white, compute_uv=False)[: wanted + 2]
+        return np.array([rate_of(value, paths.lag) for value in values])
+
+    known = set(local.supports)
+    is_local = np.array([support in known for support in widest.supports])
+    without = rates(is_local)
+    return bool((rates(np.ones_like(is_local))[: len(without)] < _SLOWER_BY_STRINGS * without).any())
 
 
 def _taking_in(walk: Walk, progress: Progress, wells: list[Well]) -> Progress:
@@ -191,7 +227,8 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
         if all(tried.turn(element)[1] for element in group_of(chain, few).sector_elements):
             coordinates = extended
     given = GivenCoordinates(coordinates, space, few)
-    group = group_of(chain, few, keeps=lambda symmetry: given.turn(symmetry)[1])
+    features = LocalFeatures(space, unpadded(coordinates.form.supports))
+    group = group_of(chain, few, keeps=lambda each: features.is_kept_by(each) and given.turn(each)[1])
     wanted = _wanted_functions(eigenpairs, group)
     plan = effort.Effort(chain, wanted, progress.round)
     basis = PolynomialBasis(space, coordinates, _DECAY_IN_A_LAG / progress.lag, plan.most_monomials)
@@ -222,5 +259,5 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
         "renews_trials": True,
         "start_states": progress.states[walk.comb(shares, len(shares))],
         "trial_states": progress.states,
-        "trial_weights": np.ascontiguousarray((outcome.seeds.on(space)(progress.states) * shares).T),
+        "trial_weights": np.ascontiguousarray((outcome.trials.on(space)(progress.states) * shares).T),
     }

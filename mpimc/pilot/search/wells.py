@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.functions.local_features import LocalFeatures
-from mpimc.pilot.search.chain import BLOCK, Paths, Walk
-from mpimc.pilot.wells import ordered_states
+from mpimc.pilot.search.chain import BLOCK, Chain, Paths, Walk
+from mpimc.pilot.wells import candidates
 
 MOST_PARITIES = 3  # each part of the space that they make gets a subpopulation
-_RANDOM_STARTS, _ALTERED_STARTS, _MOST_ORDERED_STARTS, _MOST_USER_STARTS = 2, 4, 12, 16
+_RANDOM_STARTS, _ALTERED_STARTS, _MOST_CANDIDATES, _MOST_USER_STARTS = 2, 4, 14, 16
+_MOST_FLIPS = 8
 _WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the subpopulations together, and of one
-_CHECKS = 12  # the first half lets a probe settle, and the second measures its rate
+_CHECKS = 12  # the first half lets a subpopulation settle, and the second measures its rate
 _SAMPLE = 4096
 _CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a start presumably never leads
 _MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
@@ -35,6 +36,7 @@ class _Subpopulation:
     start: np.ndarray
     reachable: bool
     states: np.ndarray
+    centres: list[np.ndarray] = field(default_factory=list)  # the mean features, at each check
     growths: list[float] = field(default_factory=list)  # the logarithms of what stayed away, in each lag
     whole_growths: list[float] = field(default_factory=list)
 
@@ -56,8 +58,11 @@ def wells_beside(
     for check in range(_CHECKS):
         if not tried:
             return []
-        # Fisher's discriminant between each subpopulation, as it is now, and the sample.
-        centres = np.array([features(each.states).mean(axis=1) for each in tried])
+        # Fisher's discriminant between each subpopulation and the sample. One that followed the walkers
+        # would set any clump of them apart, so it is that of all the places where they have been.
+        for each in tried:
+            each.centres.append(features(each.states).mean(axis=1))
+        centres = np.array([np.mean(each.centres[bool(check) :], axis=0) for each in tried])
         directions = ((centres - mean) @ white @ white.T).astype(np.float32)
         scores = directions @ familiar
         edges, distances = scores.max(axis=1), np.einsum("pf,pf->p", directions, centres - mean)
@@ -110,14 +115,25 @@ def _subpopulations(walk: Walk, sample: np.ndarray) -> list[_Subpopulation]:
         altered[rows, sites] = (altered[rows, sites] + steps) % space.sizes[sites]
     one_a_part = np.unique(chain.parts_of(space.pack(altered)), return_index=True)[1][: 2**MOST_PARITIES]
     altered = altered[np.union1d(one_a_part, np.arange(_ALTERED_STARTS))]
+    flips = _cheap_flips(chain)
+    altered = np.concatenate([altered, space.for_user(walk.random.choice(sample, len(flips))) ^ flips])
     guesses = np.concatenate(
-        [ordered_states(chain)[:_MOST_ORDERED_STARTS], space.pack(np.concatenate([shuffled, altered]))]
+        [candidates(chain)[:_MOST_CANDIDATES], space.pack(np.concatenate([shuffled, altered]))]
     )
     if chain.inside is not None:
         guesses = guesses[chain.inside(guesses)]
     given = guesses[:0] if chain.starts is None else walk.random.permutation(chain.starts)[:_MOST_USER_STARTS]
     starts = [*((start, chain.reaches_all_inside) for start in guesses), *((start, True) for start in given)]
     return [_Subpopulation(start, reachable, start[None]) for start, reachable in starts]
+
+
+def _cheap_flips(chain: Chain) -> np.ndarray:
+    """[flip, site]. Those that reverse a slow string come first, since no short path undoes them."""
+    flips = chain.survey.flips.sets[chain.survey.flips.are_cheap]
+    reverses = np.zeros(len(flips), bool)
+    for string in chain.strings:
+        reverses |= flips[:, list(string)].sum(axis=1) % 2 > 0
+    return flips[np.argsort(~reverses, kind="stable")[:_MOST_FLIPS]]
 
 
 def _advance(
