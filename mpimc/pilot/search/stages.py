@@ -143,7 +143,9 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, progress.fed_rate, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
     limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
-    wells = wells_beside(walk, paths, widest, moments.mean, white, lag, limit)
+    wells = wells_beside(walk, paths, widest, moments, white, lag, limit)
+    if group.sector_elements:  # whose first level may lie far above the tails of other sectors' coordinates
+        wells = [well for well in wells if not well.is_tail]
     progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(widest)), lag=lag)
     taken = [well for well in wells if well.usable and well.least_rate <= limit]
     if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):

@@ -13,6 +13,7 @@ import numpy as np
 
 from mpimc.functions.local_features import LocalFeatures
 from mpimc.pilot.search.chain import BLOCK, Chain, Paths, Walk
+from mpimc.pilot.search.moments import Moments, rate_of
 from mpimc.pilot.wells import candidates
 
 MOST_PARITIES = 3  # each part of the space that they make gets a subpopulation
@@ -22,6 +23,9 @@ _WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the subpopulations together, an
 _CHECKS = 12  # the first half lets a subpopulation settle, and the second measures its rate
 _SAMPLE = 4096
 _CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a start presumably never leads
+_TAIL = (
+    2.0  # times the rate at which the sample relaxes in that direction; a Gaussian's tail leaks at about 5
+)
 _MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
 
 
@@ -29,6 +33,7 @@ class Well(NamedTuple):
     least_rate: float
     states: np.ndarray
     usable: bool  # the user's start surely reaches it, and the guide serves there
+    is_tail: bool  # no barrier parts it from the sample, so the coordinates' polynomials hold its level
 
 
 @dataclass
@@ -45,7 +50,7 @@ def wells_beside(
     walk: Walk,
     paths: Paths,
     features: LocalFeatures,
-    mean: np.ndarray,
+    moments: Moments,
     white: np.ndarray,
     lag: float,
     limit: float,
@@ -54,7 +59,7 @@ def wells_beside(
     sample = paths.states[1:].reshape(-1, paths.states.shape[2])
     sample = sample[walk.comb(paths.weights[1:].reshape(-1), _SAMPLE)]
     familiar, familiar_parts = features(sample), np.unique(walk.chain.parts_of(sample))
-    tried = _subpopulations(walk, sample)
+    tried, mean = _subpopulations(walk, sample), moments.mean
     for check in range(_CHECKS):
         if not tried:
             return []
@@ -101,7 +106,11 @@ def wells_beside(
                 - max(paths.growth, paths.growth - rates.mean()) * lag
             )
             states = each.states[walk.comb(np.ones(len(each.states)), BLOCK)]
-            wells.append(Well(least_rate, states, each.reachable and flood < _MOST_FLOOD))
+            leak = np.mean(np.subtract(each.whole_growths, each.growths)[_CHECKS // 2 :]) / lag
+            way = (np.mean(each.centres[1:], axis=0) - mean) @ white
+            kept = way @ white.T @ moments.cross @ white @ way / (way @ way or 1.0)
+            is_tail = bool(leak > _TAIL * rate_of(kept, paths.lag))
+            wells.append(Well(least_rate, states, each.reachable and flood < _MOST_FLOOD, is_tail))
     return wells
 
 
