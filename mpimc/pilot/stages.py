@@ -96,7 +96,7 @@ class Pilot(ABC, Generic[OwnTuning]):
         """In proportion to the time that a run would take with such a guide. By default none is tried."""
         return math.inf
 
-    def fitted(self, tuning: OwnTuning, stream: Stream, team: Team) -> OwnTuning:
+    def fitted(self, tuning: OwnTuning, fit: Fit, stream: Stream, team: Team) -> OwnTuning:
         """Whatever follows the last round."""
         return tuning
 
@@ -165,8 +165,9 @@ class Pilot(ABC, Generic[OwnTuning]):
             )
         if not _is_done(settings, tuning, variance):
             return tuning
-        tuning = replace(tuning, fit=None, start_states=settled.survivors(walked))
-        return self.fitted(tuning, stream.later(MAX_ITERATIONS // 2), team)
+        assert tuning.fit is not None
+        fit, tuning = tuning.fit, replace(tuning, fit=None, start_states=settled.survivors(walked))
+        return self.fitted(tuning, fit, stream.later(MAX_ITERATIONS // 2), team)
 
     def _after_a_stall(self, tuning: OwnTuning, fit: Fit, team: Team) -> OwnTuning:
         """Far sites are tried, and then ever wider windows while they pay. Shorter steps then end the fit."""

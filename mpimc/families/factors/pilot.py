@@ -31,7 +31,7 @@ from mpimc.pilot.guide.gains import Groups
 from mpimc.pilot.guide.newton import Steps
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
-from mpimc.pilot.stages import Pilot, Round, counted
+from mpimc.pilot.stages import Fit, Pilot, Round, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, walk
 from mpimc.pilot.survey import Survey
 from mpimc.sites.couplings import couplings_of
@@ -189,7 +189,7 @@ class FactorPilot(Pilot[FactorTuning]):
             draw = refit_fields(sampler, trajectories, ties.fields, fit.pace, team)
         return Round(replace(tuning, draw=draw, guide_form=guide.form), variance, whole, _LOCAL_RATE)
 
-    def fitted(self, tuning: FactorTuning, stream: Stream, team: Team) -> FactorTuning:
+    def fitted(self, tuning: FactorTuning, fit: Fit, stream: Stream, team: Team) -> FactorTuning:
         return replace(tuning, draw_ties=None)
 
     def chain(self, tuning: FactorTuning) -> Chain:

@@ -26,11 +26,12 @@ from mpimc.particles.lanes import LANES
 from mpimc.particles.random import Stream
 from mpimc.pilot.cuts import cuts_of
 from mpimc.pilot.guide.ansatz import Ansaetze, Richness
+from mpimc.pilot.guide.forward import with_softest_mode_fitted
 from mpimc.pilot.guide.gains import Groups
 from mpimc.pilot.guide.newton import Steps
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
-from mpimc.pilot.stages import Pilot, Round, SiteTuning, counted
+from mpimc.pilot.stages import Fit, Pilot, Round, SiteTuning, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, comb, joined, own_part, walk
 from mpimc.pilot.survey import Survey
 from mpimc.pilot.wells import suspected_wells
@@ -178,7 +179,25 @@ class TermPilot(Pilot[TermTuning]):
         cost = TimePropagator(self.layout, dense).cost(lasting(tuning.timing, step.duration)) + _READING_COST
         return cost * (variance + NOISE_FLOOR) * (1 + _MEMORY * variance)
 
-    def fitted(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
+    def fitted(self, tuning: TermTuning, fit: Fit, stream: Stream, team: Team) -> TermTuning:
+        tuning = self._with_look_ahead(tuning, stream, team)
+        assert tuning.start_states is not None
+        if len(fit.settlement.bottoms):  # one population would keep to one well, and starve the others
+            return tuning
+        form, states = with_softest_mode_fitted(
+            self.guide(tuning),
+            self.ansaetze[fit.richness].ties,
+            lambda form: self.propagator(replace(tuning, guide_form=form)).step,
+            tuning.start_states,
+            stream.later(4 * _STEPS),
+            team,
+        )
+        if form is tuning.guide_form:
+            return tuning
+        tuning = replace(tuning, guide_form=replace(form, strength=0.0), start_states=states, look_ahead=None)
+        return self._with_look_ahead(tuning, stream, team)
+
+    def _with_look_ahead(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
         states, form = tuning.start_states, tuning.guide_form
         assert states is not None and form is not None
         propagator = self._timed(tuning, states, _RUN_SPREAD, stream.later(_STEPS))

@@ -72,7 +72,8 @@ def _is_pair(entry: Any, outermost: bool) -> bool:
     if (_is_matrix(first) and hasattr(first, "shape")) or (_is_matrix(second) and _is_site_list(first)):
         return True
     if as_number(first) is not None:
-        return (_is_matrix(second) and len(second) > 1) or (isinstance(entry, tuple) and not outermost)
+        is_wide = _is_matrix(second) and (second.shape[0] if hasattr(second, "shape") else len(second)) > 1
+        return is_wide or (isinstance(entry, tuple) and not outermost)
     names_sites = _is_row(first) and len(first) > 0 and all(isinstance(s, int | np.integer) for s in first)
     return names_sites and (not isinstance(first, list) or _is_row(second) or as_number(second) is not None)
 
