@@ -88,7 +88,7 @@ def finished(job, timeout=TIMEOUT):
     except subprocess.TimeoutExpired as late:
         output = ((late.stdout or b"") + (late.stderr or b"")).decode(errors="replace")
         raise AssertionError(f"{job.args} still ran after {timeout} s:\n{output}") from None
-    err = re.sub(r"^mpimc: still .*, after .*\n", "", err, flags=re.MULTILINE)  # only a slow machine prints it
+    err = re.sub(r"^mpimc: still .*, after .*\n", "", err, flags=re.MULTILINE)  # on a slow machine
     return subprocess.CompletedProcess(job.args, job.returncode, out, err)
 
 

@@ -48,13 +48,31 @@ class GuideForm:
     def on(self, space: SiteSpace) -> "Guide":
         return Guide(space, self)
 
-    def within(self, richer: "GuideForm") -> "GuideForm":
-        """The same function, in a form that has all these pairs and begins with these windows."""
-        own, theirs = (form.pairs.astype(np.int64) @ [2**32, 1] for form in (self, richer))
-        coefficients, tables = np.zeros_like(richer.coefficients), self.coefficients[len(own) :]
-        coefficients[np.searchsorted(theirs, own)] = self.coefficients[: len(own)]
-        coefficients[len(theirs) :][: len(tables)] = tables
-        return dataclasses.replace(richer, coefficients=coefficients, strength=self.strength)
+    def within(self, other: "GuideForm", space: SiteSpace) -> "GuideForm":
+        """The other form, with this one's coefficient for each term that both have, and 0 for the rest."""
+        coefficients = np.zeros_like(other.coefficients)
+        if self.channels == other.channels:
+            own, theirs = (form.pairs.astype(np.int64) @ [2**32, 1] for form in (self, other))
+            _, mine, places = np.intersect1d(own, theirs, return_indices=True)
+            is_of_sites = self.pairs[mine, 0] < layout_of(space, self.channels, self.modes).first_mode
+            coefficients[places] = self.coefficients[mine] * (is_of_sites | self._has_modes_of(other))
+        tables = self._tables(self.coefficients, space)
+        for sites, table in other._tables(coefficients, space).items():
+            table[:] = tables.get(sites, 0)
+        return dataclasses.replace(other, coefficients=coefficients, strength=self.strength)
+
+    def _has_modes_of(self, other: "GuideForm") -> bool:
+        """Symmetry partners have one coefficient, so it is enough that they span the same space."""
+        if (self.modes.shape, self.powered) != (other.modes.shape, other.powered):
+            return False
+        own, crossed = (np.square(self.modes.T @ modes).sum() for modes in (self.modes, other.modes))
+        return bool(abs(crossed - own) <= 0.01 * own)
+
+    def _tables(self, coefficients: np.ndarray, space: SiteSpace) -> dict[tuple[int, ...], np.ndarray]:
+        """Views of the coefficients, by their windows' sites."""
+        windows = unpadded(self.windows)
+        ends = len(self.pairs) + np.cumsum([0, *(space.site_states ** len(sites) for sites in windows)])
+        return {tuple(sites): coefficients[ends[n] : ends[n + 1]] for n, sites in enumerate(windows)}
 
 
 def layout_of(space: SiteSpace, channels: int, modes: np.ndarray, powered: int = 0) -> RowLayout:

@@ -98,6 +98,10 @@ class Family(ABC, Generic[OwnTuning]):
     sampled_as: Callable[[], "Family"] | None = None  # the same levels, in a basis with milder signs
     discretised: Callable[[int], Callable[..., np.ndarray]] | None = None  # cells -> a continuum's product
 
+    # A scan hands the tuning that one point's job has `learnt` to the next, as its `neighbour`.
+    learnt: Tuning | None = None
+    neighbour: OwnTuning | None = None
+
     _served: ClassVar[dict[type, type["Family"]]] = {}
 
     def __init_subclass__(cls, serves: type[Operator] | None = None) -> None:

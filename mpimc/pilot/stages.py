@@ -29,6 +29,7 @@ from mpimc.settings import Settings
 _PROGRESS = 0.95  # If two rounds leave more of the variance than this, the fits are down to their own noise.
 _LEAST_PACE, _MOST_ROUNDS = 0.25, 60
 _NEGLIGIBLE_VARIANCE = 1e-5
+_AS_GOOD = 1.5  # times a neighbour's variance, up to which its choice of richness stands
 _BEST_HOPE = 0.2  # the share of the variance that a richer guide might leave
 # A fitted step costs as much as so many of a run's. The fits cost no more than the run, once they are fair.
 _STEP_COST, _FAIR_VARIANCE, _FAIR_ROUNDS = 8, 0.02, 11
@@ -52,12 +53,24 @@ class Fit:
     cleared: bool = False  # whether a stall has yet rid the settlement of what spoils the variance
     pace: float = 1.0  # the share of Newton's step that the next round takes
     poorer: Fitted | None = None  # the best guide so far, while a richer one is on trial
+    judged: float = 0.0  # the variance of a neighbour's guide, when no richer one was found to pay
+
+
+class Learnt(NamedTuple):
+    """What the fit leaves for the next point of a scan, beside its guide."""
+
+    sizes: np.ndarray  # of the sites
+    richness: Richness
+    judged: float
+    phases: int  # how many the survey found
+    bottoms: np.ndarray  # of the wells that held
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SiteTuning(SearchTuning):
     guide_form: GuideForm | None = None
     fit: Fit | None = None
+    learnt: Learnt | None = None
 
 
 OwnTuning = TypeVar("OwnTuning", bound=SiteTuning)
@@ -96,7 +109,7 @@ class Pilot(ABC, Generic[OwnTuning]):
         """In proportion to the time that a run would take with such a guide. By default none is tried."""
         return math.inf
 
-    def fitted(self, tuning: OwnTuning, fit: Fit, stream: Stream, team: Team) -> OwnTuning:
+    def fitted(self, tuning: OwnTuning, stream: Stream, team: Team) -> OwnTuning:
         """Whatever follows the last round."""
         return tuning
 
@@ -107,14 +120,20 @@ class Pilot(ABC, Generic[OwnTuning]):
     def concluded(self, tuning: OwnTuning, stream: Stream, team: Team) -> OwnTuning:
         """Ready for a run."""
 
-    def advance(self, settings: Settings, tuning: OwnTuning | None, team: Team) -> OwnTuning:
-        """Collective. The next stage."""
+    def with_proposal_of(self, neighbour: OwnTuning, tuning: OwnTuning) -> OwnTuning:
+        """As far as it fits this operator."""
+        return tuning
+
+    def advance(
+        self, settings: Settings, tuning: OwnTuning | None, neighbour: OwnTuning | None, team: Team
+    ) -> OwnTuning:
+        """Collective. The next stage. The first may start from the finished tuning of a like operator."""
         stage = 0 if tuning is None else tuning.stage
         stream = Stream(settings.seed or 0, MAX_RUNS + stage, 0)
         if tuning is None or tuning.fit is not None:
             with doing("fitting the guide"):
                 tuning = (
-                    self._founded(stream, team)
+                    self._founded(neighbour, stream, team)
                     if tuning is None
                     else self._round(settings, tuning, stream, team)
                 )
@@ -133,7 +152,7 @@ class Pilot(ABC, Generic[OwnTuning]):
         ties = self.ansaetze[tuning.fit.richness].ties
         return refit(self.guide(tuning), ties, steps, tuning.fit.pace, team, with_users)
 
-    def _founded(self, stream: Stream, team: Team) -> OwnTuning:
+    def _founded(self, neighbour: OwnTuning | None, stream: Stream, team: Team) -> OwnTuning:
         tuning, richness = self.outset(stream, team)
         assert tuning.start_states is not None
         free, (form, ties), space = tuning.start_states, self.ansaetze[richness], self.landscape.graph.space
@@ -142,7 +161,30 @@ class Pilot(ABC, Generic[OwnTuning]):
             free = drawn_from(phases, space, len(free), stream)
         settlement = Settlement.founded(free, suspected_wells(self.landscape))
         fit = Fit(settlement=settlement, richness=richness, variances=np.empty(0))
-        return replace(tuning, guide_form=team.broadcast(form), fit=fit)
+        tuning = replace(tuning, guide_form=form, fit=fit)
+        if neighbour and neighbour.learnt and np.array_equal(neighbour.learnt.sizes, space.sizes):
+            tuning = self._beside(neighbour, tuning)
+        return replace(tuning, guide_form=team.broadcast(tuning.guide_form))
+
+    def _beside(self, neighbour: OwnTuning, tuning: OwnTuning) -> OwnTuning:
+        """With the neighbour's phases among the wells, and with its guide."""
+        fit, learnt, walkers, form = (
+            tuning.fit,
+            neighbour.learnt,
+            neighbour.start_states,
+            neighbour.guide_form,
+        )
+        assert fit is not None and learnt is not None and walkers is not None and form is not None
+        fit = replace(fit, settlement=fit.settlement.joined_by(walkers, learnt.bottoms, self.landscape))
+        if len(self.landscape.survey.phases) > max(learnt.phases, 1):  # its guide would starve the new one
+            return replace(tuning, fit=fit)
+        windows = np.clip(learnt.richness.windows, fit.richness.windows, self.ansaetze.richest().windows)
+        richness = Richness(learnt.richness.far or fit.richness.far, int(windows))
+        blank, ties = self.ansaetze[richness]
+        form = form.within(blank, self.landscape.graph.space)
+        form = replace(form, coefficients=ties.averaged(form.coefficients).astype(np.float32), strength=0.0)
+        fit = replace(fit, richness=richness, judged=learnt.judged)
+        return self.with_proposal_of(neighbour, replace(tuning, guide_form=form, fit=fit))
 
     def _round(self, settings: Settings, tuning: OwnTuning, stream: Stream, team: Team) -> OwnTuning:
         assert tuning.fit is not None
@@ -158,6 +200,8 @@ class Pilot(ABC, Generic[OwnTuning]):
         rounds, tuning = len(fit.variances), replace(tuning, fit=fit)
         if rounds >= self.first_judged and rounds % 2 and whole and variance > _PROGRESS * fit.variances[-3]:
             fit = replace(fit, settlement=fit.settlement.cleared(walked, local_rate))
+            if variance < _AS_GOOD * fit.judged and fit.pace == 1 and fit.poorer is None:
+                fit = replace(fit, cleared=True, pace=2 * _LEAST_PACE)
             tuning = (
                 self._after_a_stall(tuning, fit, team)
                 if fit.cleared
@@ -166,8 +210,11 @@ class Pilot(ABC, Generic[OwnTuning]):
         if not _is_done(settings, tuning, variance):
             return tuning
         assert tuning.fit is not None
-        fit, tuning = tuning.fit, replace(tuning, fit=None, start_states=settled.survivors(walked))
-        return self.fitted(tuning, fit, stream.later(MAX_ITERATIONS // 2), team)
+        judged = fit.judged if variance < _AS_GOOD * fit.judged else variance
+        phases, bottoms = len(self.landscape.survey.phases), tuning.fit.settlement.bottoms
+        learnt = Learnt(space.sizes, tuning.fit.richness, float(judged), phases, bottoms)
+        tuning = replace(tuning, fit=None, learnt=learnt, start_states=settled.survivors(walked))
+        return self.fitted(tuning, stream.later(MAX_ITERATIONS // 2), team)
 
     def _after_a_stall(self, tuning: OwnTuning, fit: Fit, team: Team) -> OwnTuning:
         """Far sites are tried, and then ever wider windows while they pay. Shorter steps then end the fit."""
@@ -183,7 +230,9 @@ class Pilot(ABC, Generic[OwnTuning]):
             options.append(best.richness._replace(windows=best.richness.windows + 1))
         for richness in options:
             if self.demerit(tuning, richness, best.variance * _BEST_HOPE) < best.demerit:
-                form = best.form.within(team.broadcast(self.ansaetze[richness].form))
+                form = best.form.within(
+                    team.broadcast(self.ansaetze[richness].form), self.landscape.graph.space
+                )
                 return replace(
                     tuning,
                     guide_form=form,

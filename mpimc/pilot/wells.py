@@ -96,6 +96,18 @@ class Settlement:
     def founded(cls, free: np.ndarray, bottoms: np.ndarray) -> "Settlement":
         return cls(np.concatenate([free, np.repeat(bottoms, _A_WELL * LANES, axis=0)]), bottoms)
 
+    def joined_by(self, walkers: np.ndarray, bottoms: np.ndarray, landscape: Landscape) -> "Settlement":
+        """A like operator's walkers take over half the free subpopulations, and its phases join the wells."""
+        if not landscape.reaches_all_inside:  # they may lie in another fragment of the space
+            return self
+        if landscape.inside is not None:
+            walkers, bottoms = (states[landscape.inside(states)] for states in (walkers, bottoms))
+        free, half = self.walkers[: self._free * LANES].copy(), self._free // 2 * LANES
+        if len(walkers):
+            free[:half] = walkers[comb(np.ones(len(walkers)), half, 0.5)]
+            bottoms = np.concatenate([bottoms, walkers[[landscape.heights(walkers).argmax()]]])
+        return Settlement.founded(free, np.unique(np.concatenate([self.bottoms, bottoms]), axis=0))
+
     @property
     def _free(self) -> int:
         return len(self.walkers) // LANES - _A_WELL * len(self.bottoms)

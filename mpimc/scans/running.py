@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 from mpimc import api
 from mpimc.cli import notebook
 from mpimc.errors import InputError, RunError
-from mpimc.interface.family import family_of
+from mpimc.interface.family import Family, family_of
 from mpimc.interface.operator import require_function
+from mpimc.interface.tuning import Tuning
 from mpimc.interruption import Stop, doing, repeating
 from mpimc.models.files import operator_of
 from mpimc.parallel.agreement import require_agreement
@@ -25,7 +27,6 @@ from mpimc.scans.plan import (
     GOALS,
     PLAN_FILE,
     SIGNAL_FILE,
-    Entry,
     Plan,
     claimed,
     read_plan,
@@ -36,6 +37,7 @@ from mpimc.scans.points import Point, combinations, described, file_name, lines,
 from mpimc.scans.sharing import own_tasks
 from mpimc.settings import Settings
 from mpimc.solver import stopping
+from mpimc.solver.record import Record
 from mpimc.solver.session import together
 from mpimc.solver.supervisor import ProgressCallback
 from mpimc.storage import durable
@@ -184,24 +186,31 @@ class _Job:
     def __init__(self, request: Request, plan: Plan, folder: str | None, clock: stopping.Clock) -> None:
         self._request, self._plan, self._folder, self._clock = request, plan, folder, clock
         self._has_worked = self._has_stopped = False
+        self._last: tuple[str, Family] | None = None
         self._found: dict[str, Result] = {}
         self._problems: dict[str, BaseException] = {}
 
     def work(self, team: Team, names: Sequence[str]) -> dict[str, Result]:
         """Collective. The result of each of these points."""
         plan, folder = self._plan, self._folder
-        order = [names[n] for line in lines([plan.entries[name].point for name in names]) for n in line]
-        tasks = [(number, name) for number, name in enumerate(order, 1) if not plan.entries[name].done]
+        listed, numbers = list(plan.entries), itertools.count(1)
+        wanted, tasks = set(names), []
+        for line in lines([entry.point for entry in plan.entries.values()]):
+            pairs = itertools.pairwise([None, *(listed[n] for n in line)])
+            steps = [(next(numbers), before, name) for before, name in pairs if name in wanted]
+            if steps := [step for step in steps if not plan.entries[step[2]].done]:
+                tasks.append(steps)
         with (
             own_tasks(team, tasks, plan.settings.get("particles")) as own,
             repeating(self._look_for_stop_file, _STOP_POLL_SECONDS),
         ):
-            for group, (number, name) in own:
-                self._look_for_stop_file()
-                # A job begins its first point however late it is, or requeued jobs might never get further.
-                late = self._clock.wishes()[0] if self._has_worked else stopping.got_signal()
-                if not group.any(late or self._has_stopped):
-                    self._attempt(group, name, f"point {number} of {len(order)}")
+            for group, steps in own:
+                for number, before, name in steps:
+                    self._look_for_stop_file()
+                    # A job begins its first point however late it is, or requeued jobs might never get on.
+                    late = self._clock.wishes()[0] if self._has_worked else stopping.got_signal()
+                    if not group.any(late or self._has_stopped):
+                        self._attempt(group, name, before, f"point {number} of {len(names)}")
             self._look_for_stop_file()
             found = _merged(team, self._found)
 
@@ -219,13 +228,13 @@ class _Job:
         others = [name for name in names if name not in found][team.rank :: team.size]
         return found | _merged(team, team.each(lambda: {name: self._outcome(name) for name in others}))
 
-    def _attempt(self, group: Team, name: str, title: str) -> None:
-        """Collective over the group."""
+    def _attempt(self, group: Team, name: str, before: str | None, title: str) -> None:
+        """Collective over the group. `before` names the point's neighbour in its line."""
         entry = self._plan.entries[name]
         if group.rank == 0:
             self._request.tell(f"{title}: {described(entry.point)}")
         try:
-            result = self._solve(group, entry)
+            result = self._solve(group, name, before)
         except Stop:
             self._has_stopped = True
         except Exception as problem:
@@ -237,11 +246,14 @@ class _Job:
             if group.rank == 0:
                 self._found[name] = self._outcome(name, result)
 
-    def _solve(self, group: Team, entry: Entry) -> Result:
+    def _solve(self, group: Team, name: str, before: str | None) -> Result:
+        entry = self._plan.entries[name]
         settings, build = self._plan.settings, functools.partial(self._request.operator, entry.point)
         operator = stoppable(
             group, lambda ranks: ranks.each(build), stopping.got_signal, stopping.GRACE_SECONDS
         )
+        family, neighbour = family_of(operator), group.on_root(lambda: self._tuning_of(before))
+        family.neighbour, self._last = neighbour and family.tuning_type.of(neighbour), (name, family)
         path = None if self._folder is None else path_of(self._folder, entry)
         job: dict[str, Any] = {
             "comm": group,
@@ -253,6 +265,15 @@ class _Job:
             return api.resume(path, operator, **job, **changes)
         own: dict[str, Any] = {"seed": seed_of(entry.point, settings["seed"]), "output": path}
         return api.solve(operator, **job, **settings | own)
+
+    def _tuning_of(self, name: str | None) -> Tuning | None:
+        """If that point has finished its pilot."""
+        if name is None or self._folder is None:
+            return self._last[1].learnt if self._last and self._last[0] == name else None
+        with contextlib.suppress(InputError):  # it has failed, or its file is damaged
+            tuning = Record.read(read_tree(path_of(self._folder, self._plan.entries[name]))).tuning
+            return tuning if tuning and tuning.ready else None
+        return None
 
     def _outcome(self, name: str, found: Result | None = None) -> Result:
         return self._request.kept(outcome_of(self._plan.entries[name], self._plan, self._folder, found))

@@ -15,8 +15,9 @@ _PARTICLES_FOR_A_RANK = 2**21
 def rounds(tasks: Sequence[T], ranks: int, particles: int | None) -> list[list[Sequence[T]]]:
     """For each round, the tasks of each of its groups.
 
-    Separate points need no messages, so groups are as small as can be. Tasks are dealt in turn, which gives
-    each group a like share of every size. Those that would leave ranks idle get a round of larger groups.
+    A task is a line of points. Separate lines need no messages, so groups are as small as can be. They are
+    dealt in turn, which gives each group a like share of every size. Those that would leave ranks idle get a
+    round of larger groups.
     """
     groups = max(ranks // -(-(particles or 1) // _PARTICLES_FOR_A_RANK), 1)
     even = len(tasks) // groups * groups

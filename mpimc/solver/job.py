@@ -74,7 +74,7 @@ class Job:
                 self._supervisor.checkpoint()
             if not self._solves_directly():
                 self._sample()
-            self._record.status = "complete"
+            self._record.status, self._given.learnt = "complete", self._record.tuning
         return self._supervisor.conclude()
 
     def _solves_directly(self) -> bool:

@@ -13,8 +13,9 @@ from mpimc.families.terms.propagator import Timing
 from mpimc.interface.family import family_of
 from mpimc.interface.tuning import Tuning
 from mpimc.parallel.team import Team
-from mpimc.particles.random import Stream
+from mpimc.particles.random import Purpose, Stream
 from mpimc.pilot.guide.ansatz import Richness
+from mpimc.pilot.guide.forward import with_softest_mode_fitted
 from mpimc.settings import Settings
 from mpimc.trees import from_tree, to_tree
 
@@ -89,7 +90,7 @@ def test_a_guide_is_the_same_function_in_a_richer_form():
     )
     guide = poor.on(space).with_coefficients(random.normal(size=len(poor.coefficients)))
     states = space.pack(random.integers(4, size=(20, 110)))
-    np.testing.assert_allclose(guide.form.within(rich).on(space)(states), guide(states), atol=1e-3)
+    np.testing.assert_allclose(guide.form.within(rich, space).on(space)(states), guide(states), atol=1e-3)
 
 
 def variance_left_by_the_fit(operator):
@@ -158,6 +159,34 @@ def test_a_users_guide_for_terms_is_taken_as_far_as_it_is_right(is_right, monkey
     even, odd = pilot_of(operator).propagator(tuning).log_guide(np.array([[0], [1]], np.uint64))
     assert even - odd == pytest.approx(0.4, abs=0.1)
     assert (abs(tuning.guide_form.strength) > 0.05) == is_right
+
+
+def test_forward_walking_softens_a_mode_that_is_too_stiff():
+    pilot = pilot_of(mpimc.model("tfim", size=96, field=1.5))
+    form, ties = pilot.ansaetze[Richness(True, 0)]
+    softest = form.pairs[:, 0] == form.on(pilot.landscape.graph.space).layout.first_mode
+
+    def softened(stiffness):
+        """Each step draws a few spins afresh, and the weight makes up for the guide."""
+        guide = replace(form, coefficients=np.float32(-stiffness * softest)).on(pilot.landscape.graph.space)
+
+        def stepper(form):
+            def step(states, stream, first):
+                digits = guide.space.for_user(states)
+                fresh = stream.uniforms(Purpose.JUMP, 0, digits.size).reshape(digits.shape)
+                arrivals = guide.space.pack(np.where(fresh < 0.05, fresh < 0.025, digits))
+                return arrivals, (form.on(guide.space)(arrivals) - form.on(guide.space)(states))[0]
+
+            return step
+
+        random = np.random.default_rng(1).integers(2, size=(8192, 96))
+        found = with_softest_mode_fitted(
+            guide, ties, stepper, guide.space.pack(random), Stream(1, 0, 0), Team()
+        )
+        return -found[0].coefficients[softest][0]
+
+    assert softened(0.0) == 0  # the exact guide is flat
+    assert 0 < softened(4.0) < 3
 
 
 def test_the_look_ahead_weight_foretells_a_jump():

@@ -1,6 +1,7 @@
-"""A scan's points are ordinary runs, whatever their company, their ranks and their interruptions."""
+"""A scan's points are runs that start from their neighbours, whatever their ranks and interruptions."""
 
 import csv
+import functools
 import json
 import os
 import signal
@@ -13,6 +14,8 @@ from in_process import cli
 
 import mpimc
 from mpimc.cli.plots.scan import figure
+from mpimc.interface.family import family_of
+from mpimc.pilot.wells import Settlement
 from mpimc.scans.points import file_name, lines
 from mpimc.scans.sharing import rounds
 
@@ -64,6 +67,30 @@ def test_a_stopped_scan_goes_on_with_more_points_and_the_same_bits(how):
     finer = mpimc.scan(strip, {"coupling": [0.5, 0.4, 0.1 + 0.2]}, output="scan")
     assert numbers_of(finer) == numbers_of(mpimc.scan(strip, {"coupling": [0.3, 0.4, 0.5]}, **SAMPLED))
     assert len(printed(cli("report scan --json").out)) == 3
+
+
+@pytest.mark.parametrize(("model", "name"), [("tfim", "field"), ("ising2d", "coupling")])
+def test_a_point_starts_from_its_neighbour_also_after_a_stop(model, name):
+    stages, values = [], {name: [1.0, 1.02] if model == "tfim" else [0.44, 0.442]}
+    build, settings = functools.partial(mpimc.model, model, size=12), {"particles": 5000, "iterations": 8}
+
+    def count(progress):
+        stages.extend([progress.iteration] * (progress.stage == "pilot"))
+
+    whole = mpimc.scan(build, values, seed=1, progress=count, **settings)
+    second = stages.index(1, 1)
+    assert len(stages) - second < 0.8 * second
+    mpimc.scan(build, {name: values[name][:1]}, seed=1, output="scan", **settings)
+    assert numbers_of(mpimc.scan(build, values, output="scan")) == numbers_of(whole)
+
+
+def test_a_phase_that_the_neighbour_had_is_among_the_wells():
+    landscape = family_of(strip(0.7, 12))._pilot.landscape
+    pattern = landscape.graph.space.pack(np.array([[0, 0, 1] * 4]))
+    own = Settlement.founded(np.zeros((128, 1), np.uint64), pattern[:0])
+    joined = own.joined_by(pattern, pattern[:0], landscape)
+    assert joined.bottoms.tolist() == pattern.tolist()
+    assert (joined.walkers[:64] == pattern).all() and not joined.walkers[64:128].any()
 
 
 def test_finished_points_are_left_alone_until_the_goal_changes():
@@ -176,24 +203,22 @@ def test_each_task_has_one_group_and_each_group_some_ranks(ranks, particles):
 
 
 def test_two_ranks_share_the_points_and_find_the_same_numbers():
-    """Each rank has two points, of which one fails, and then both share the last."""
-    Path("mine.py").write_text(
-        "import mpimc\noperator = lambda coupling: mpimc.model('ising2d', size=4, coupling=coupling)"
-    )
-    command = f"scan mine.py --vary coupling=-99,0.2:0.5:4 {FLAGS} --json"
+    """Each rank has a line, in which one point fails, and then both share the last line."""
+    Path("mine.py").write_text("import mpimc\noperator = lambda **point: mpimc.model('ising2d', **point)")
+    command = f"scan mine.py --vary size=3,4,5 --vary coupling=-99,0.2,0.5 {FLAGS} --json"
     shared = printed(launching.run_mpimc(*command.split(), "--output", "scan", ranks=2).stdout)
-    assert [each["ranks"] for each in shared] == [0, 1, 1, 1, 2]
+    assert [each["ranks"] for each in shared] == [0, 1, 1, 0, 1, 1, 0, 2, 2]
     assert numbers(shared) == numbers(printed(cli(command).out))
 
 
 def test_a_signal_to_one_rank_stops_the_other_ranks_point_too():
     Path("mine.py").write_text(
         "import mpimc, os, signal\n"
-        "def operator(size):\n"
+        "def operator(size, coupling):\n"
         "    if size == 5:\n"
         "        os.kill(os.getpid(), signal.SIGUSR1)\n"
         "    return mpimc.model('ising2d', size=size)\n"
     )
-    endless = f"scan mine.py --vary size=4,5 {FLAGS} --iterations 1e9 --output scan"
+    endless = f"scan mine.py --vary size=4,5 --vary coupling=0.4,0.5 {FLAGS} --iterations 1e9 --output scan"
     assert launching.run_mpimc(*endless.split(), ranks=2).returncode == 75
     assert not list(Path("scan").glob("scan.s*"))

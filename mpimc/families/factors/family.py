@@ -92,7 +92,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             team.each(self._require_sector)
         if settings.method == "paper":
             return FactorTuning(ready=True, sign=self._pilot.sign)
-        return self._pilot.advance(settings, tuning, team)
+        return self._pilot.advance(settings, tuning, self.neighbour, team)
 
     def _require_start(self) -> None:
         if self.starts is None and len(self.stack.laws.counts):

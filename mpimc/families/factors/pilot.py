@@ -31,7 +31,7 @@ from mpimc.pilot.guide.gains import Groups
 from mpimc.pilot.guide.newton import Steps
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
-from mpimc.pilot.stages import Fit, Pilot, Round, counted
+from mpimc.pilot.stages import Pilot, Round, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, walk
 from mpimc.pilot.survey import Survey
 from mpimc.sites.couplings import couplings_of
@@ -132,6 +132,17 @@ class FactorPilot(Pilot[FactorTuning]):
         )
         return counted(tuning, trajectories), self.ansaetze.richest(_WINDOW_ENTRIES)
 
+    def with_proposal_of(self, neighbour: FactorTuning, tuning: FactorTuning) -> FactorTuning:
+        """Only its fields. Its tables might forbid a state that these factors allow."""
+        own, theirs, ties = tuning.draw, neighbour.draw, tuning.draw_ties
+        if not (own and theirs and ties and tuning.features and neighbour.features):
+            return tuning
+        forms: Any = ((*tuning.features, *own.fields[:2]), (*neighbour.features, *theirs.fields[:2]))
+        if not all(map(np.array_equal, *forms)):
+            return tuning
+        coefficients = ties.fields.averaged(theirs.fields.coefficients).astype(np.float32)
+        return replace(tuning, draw=own._replace(fields=own.fields._replace(coefficients=coefficients)))
+
     @property
     def sign(self) -> float:
         return self._stack.rotation.overall if self._stack.rotation else 1.0
@@ -189,7 +200,7 @@ class FactorPilot(Pilot[FactorTuning]):
             draw = refit_fields(sampler, trajectories, ties.fields, fit.pace, team)
         return Round(replace(tuning, draw=draw, guide_form=guide.form), variance, whole, _LOCAL_RATE)
 
-    def fitted(self, tuning: FactorTuning, fit: Fit, stream: Stream, team: Team) -> FactorTuning:
+    def fitted(self, tuning: FactorTuning, stream: Stream, team: Team) -> FactorTuning:
         return replace(tuning, draw_ties=None)
 
     def chain(self, tuning: FactorTuning) -> Chain:

@@ -271,7 +271,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         if tuning is None and self.has_symmetries:
             team.each(lambda: self._sector_starts)
         if self._walk is not None and settings.method != "paper":
-            return self._walk.advance(settings, tuning, team)
+            return self._walk.advance(settings, tuning, self.neighbour, team)
         signed = self._sparse.tuning_type.of(tuning) if tuning else None
         return TermTuning.of(self._sparse.tune(settings, signed, team))
 

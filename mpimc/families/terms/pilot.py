@@ -31,7 +31,7 @@ from mpimc.pilot.guide.gains import Groups
 from mpimc.pilot.guide.newton import Steps
 from mpimc.pilot.landscape import Landscape
 from mpimc.pilot.search import Chain
-from mpimc.pilot.stages import Fit, Pilot, Round, SiteTuning, counted
+from mpimc.pilot.stages import Pilot, Round, SiteTuning, counted
 from mpimc.pilot.subpopulations import Confinement, Trajectories, comb, joined, own_part, walk
 from mpimc.pilot.survey import Survey
 from mpimc.pilot.wells import suspected_wells
@@ -179,14 +179,14 @@ class TermPilot(Pilot[TermTuning]):
         cost = TimePropagator(self.layout, dense).cost(lasting(tuning.timing, step.duration)) + _READING_COST
         return cost * (variance + NOISE_FLOOR) * (1 + _MEMORY * variance)
 
-    def fitted(self, tuning: TermTuning, fit: Fit, stream: Stream, team: Team) -> TermTuning:
+    def fitted(self, tuning: TermTuning, stream: Stream, team: Team) -> TermTuning:
         tuning = self._with_look_ahead(tuning, stream, team)
-        assert tuning.start_states is not None
-        if len(fit.settlement.bottoms):  # one population would keep to one well, and starve the others
+        assert tuning.start_states is not None and tuning.learnt is not None
+        if len(tuning.learnt.bottoms):  # one population would keep to one well, and starve the others
             return tuning
         form, states = with_softest_mode_fitted(
             self.guide(tuning),
-            self.ansaetze[fit.richness].ties,
+            self.ansaetze[tuning.learnt.richness].ties,
             lambda form: self.propagator(replace(tuning, guide_form=form)).step,
             tuning.start_states,
             stream.later(4 * _STEPS),

@@ -44,7 +44,6 @@ def with_softest_mode_fitted(
     for n in range(_ROUNDS):
         walkers, mixed, pure = _walked(step_with(form), square, walkers, stream.later(n * _STEPS), team)
         spread, shift = mixed.std(), pure.mean() - mixed.mean()
-        print("fw", n, mixed.mean(), shift / spread, flush=True)
         if not shift > _LEAST_SHIFT * spread > 0:
             break
         change = _PACE * shift / spread**2 * mixed.mean() / pure.mean()  # exact for a Gaussian mode

@@ -10,7 +10,7 @@ from mpimc.interface.family import family_of
 
 def assert_finds(operator, expected, precision, particles=3000):
     """`expected` are eigenvalues."""
-    result = mpimc.solve(operator, eigenpairs=len(expected), particles=particles, iterations=300, seed=1)
+    result = mpimc.solve(operator, eigenpairs=len(expected), particles=particles, iterations=500, seed=1)
     assert not result.direct and result.reliable.all(), result.warnings
     assert (abs(result.eigenvalues - expected) < 4.5 * result.errors).all()
     assert (result.relative_errors < precision).all()
