@@ -16,7 +16,7 @@ from mpimc.interface.propagator import Propagator, Transitions
 from mpimc.interface.tuning import Doubt
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.columns import guide
-from mpimc.pilot.columns.bases import RANGES, Modes, Sample, plain_basis, rich_basis
+from mpimc.pilot.columns.bases import RANGES, Basis, Modes, Sample, plain_basis, rich_basis
 from mpimc.pilot.columns.rates import tracked_rates
 from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
 from mpimc.pilot.columns.wells import bits_of, held, pieces
@@ -84,7 +84,7 @@ class FunctionSearch:
         assert tuning.start_states is not None
         sample, levels = Sample(states, self._jumps(states), self.wanted), self._core_levels()
         basis = rich_basis(self.space, sample, CoreForm(levels.states, levels.left, closed=False))
-        modes, origins = _with_remote(sample.modes(basis), basis.parity is not None, levels, sample)
+        modes, origins = _with_remote(basis, levels, sample)
         found = len(modes.rates)
         self.wanted = min(self.wanted, found)  # the statistics flags the levels that have no function
         rates = tracked_rates(modes.rates, self.wanted, found <= self.wanted + 2, len(states) * _JUMPS)
@@ -155,17 +155,21 @@ class FunctionSearch:
             yield Doubt(int(level), cause, "more particles")
 
 
-def _with_remote(modes: Modes, doubled: bool, levels: CoreLevels, sample: Sample) -> tuple[Modes, np.ndarray]:
-    """Adds the levels that the core holds well and the walk never meets, such as those of a metastable phase.
+def _with_remote(basis: Basis, levels: CoreLevels, sample: Sample) -> tuple[Modes, np.ndarray]:
+    """The walk's modes, and the levels that the core holds well and the walk never meets, as in another phase.
 
-    Also returns each mode's place among the core's levels, or -1. The basis's first half, if it is `doubled`,
+    Also returns each mode's place among the core's levels, or -1. The basis, before a parity doubles it,
     ends in their left vectors.
     """
     visited = StateIndex(sample.states).look_up(levels.states, np.ones((len(sample.states), 1)))[0]
     rates = np.log(sample.growth / np.maximum(levels.sizes, 1e-300))
     remote = np.flatnonzero(levels.tight & (visited @ levels.densities < _SEEN))
-    size = len(modes.left)
-    left = np.eye(size)[:, size // (1 + doubled) - len(rates) + remote]
+    halves = 1 + (basis.parity is not None)
+    size = len(basis(sample.states[:0]))
+    left = np.eye(size)[:, size // halves - len(rates) + remote]
+    # A fit to the few walkers on their states would be wild.
+    fitted = np.tile(~left[: size // halves].any(axis=1), halves)[:, None]
+    modes = sample.modes(lambda rows: basis(rows) * fitted)
     every = np.r_[modes.rates, np.maximum(rates[remote], 0)]
     order = np.argsort(every, kind="stable")
     merged = Modes(every[order], np.c_[modes.left, left][:, order], np.c_[modes.right, 0 * left][:, order])
