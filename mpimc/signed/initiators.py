@@ -6,6 +6,7 @@ some from an initiator: a parent in the core, or one with three teeth (Cleland, 
 That rule is a bias, which statistics/ladder.py measures.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -21,12 +22,12 @@ from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import ALIGNMENT, Layout, Particles, cell, copy_row, weight_cell
 from mpimc.pilot.columns.screening import core_matrix, floors_for, images_of
 from mpimc.pilot.columns.tuning import PARTICLES_A_CORE_STATE, SearchedTuning
-from mpimc.sampling.arrivals import tiles
 from mpimc.signed.propagator import SignedPropagator
 from mpimc.states.index import StateIndex
 
 _INITIATOR_TEETH = 3
 _ENTRIES = 1024  # of a column, on average. What they leave to the draws is most of Q's noise.
+_DRAWS_AT_ONCE = 2**15  # so that their arrays stay in the cache
 _AHEAD = 8  # parents, whose rows of the table are on their way from memory
 
 
@@ -65,11 +66,11 @@ class InitiatorPropagator(SignedPropagator):
         spare.resize(int(counts.sum()) + 2 * len(counts) + own.stop - own.start)
         on_core, readings = np.zeros((self._exact, k)), np.empty((2 * k, len(counts)))
         ends, done = np.empty(len(counts), np.int64), 0
-        for start, rows, states in tiles(population):
-            some = counts[start : start + len(rows)]
-            drawn = self.source.draw(
-                states, some, stream.uniforms(Purpose.JUMP, population.first + start, len(rows))
-            )
+        offsets = stream.uniforms(Purpose.JUMP, population.first, len(counts))
+        cuts = np.searchsorted(np.cumsum(counts), np.arange(0, counts.sum(), _DRAWS_AT_ONCE), side="right")
+        for start, end in itertools.pairwise(np.unique(np.r_[cuts, len(counts)]).tolist()):
+            states, some = np.ascontiguousarray(particles.states[start:end]), counts[start:end]
+            drawn = self.source.draw(states, some, offsets[start:end])
             places = (
                 tables.reached.add(states, fit=True),
                 tables.core.add(drawn.rows[: drawn.ends[-1]], fit=True),

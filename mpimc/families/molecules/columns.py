@@ -62,9 +62,15 @@ class MolecularColumns(ColumnSource):
 
     def draw(self, states: np.ndarray, counts: np.ndarray, offsets: np.ndarray) -> Drawn:
         drawn, full = Drawn.with_room(states, counts), np.empty(sum(self.molecule.electrons), np.uint64)
-        given = self._words, states, counts, offsets, self._constant
-        starts = np.full((len(full) + 1, 1 << (len(full) - 1).bit_length()), np.inf)
-        kernels.draw_columns(*given, *self._tables, full, starts[0], starts[1:], *drawn)
+        tables, room, electron_pairs = self._tables, len(drawn.values), math.comb(len(full) + 1, 2)
+        running = np.full(1 << (electron_pairs - 1).bit_length(), np.inf)
+        spacings, chosen, places = np.empty(len(states)), np.empty(room, np.uint64), np.empty(room)
+        given = self._words, states, counts, offsets, self._constant, tables.pairs
+        scratch = full, running, np.empty(len(running), np.uint64)
+        count = kernels.choose_pairs(*given, *scratch, drawn.diagonals, spacings, chosen, places)
+        drawn.ends[:] = 0
+        draws = spacings, chosen[:count], places, np.empty(room, np.int64), np.empty((room, 2), np.int64)
+        kernels.draw_moves(self._words, states, *draws, *tables, full, *drawn[1:])
         return drawn
 
     def sectors(self, states: np.ndarray) -> np.ndarray:
