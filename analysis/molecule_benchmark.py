@@ -2,8 +2,8 @@
 
     python analysis/molecule_benchmark.py --chemistry other-venv/bin/python --only Ne --ranks 1
 
-That Python needs pyscf and qc-pyci, whose selected CI runs beside mpimc. A row ends at its target or when its CPU
-time is up, and then shows what it has. So it does the same work on a busy machine, and on any number of ranks.
+That Python needs pyscf and qc-pyci, whose selected CI runs beside mpimc. A row ends at its target or when
+its CPU time is up, and then shows what it has.
 """
 
 import json
@@ -45,7 +45,7 @@ operator = mpimc.TermOperator(sites={SITES}, terms=hops + hops.dag(), count={SIT
 """
 # An even number of hard-core bosons are free fermions on an antiperiodic ring.
 BAND = np.sort(-2 * np.cos((np.pi * (2 * np.arange(SITES) + 1) + FLUX) / SITES))
-# The other truths are those of FRIES for Ne and N2 with a frozen core, CDFCI for all of N2, and PySCF for water.
+# The other truths are from FRIES for Ne and N2 with a frozen core, CDFCI for all of N2, and PySCF for water.
 ROWS = [
     Row("Ne", [-128.709476], 3e-5, 2, ("Ne 0 0 0", "bohr", "aug-cc-pvdz", "D2h", "1"), 5e-4),
     Row("N2, frozen core", [-109.276527], 1e-4, 10, nitrogen(2.068, "bohr", 2), 1e-3),
@@ -84,8 +84,12 @@ def sampled(row, given, folder):
     )
     report = json.loads(call([*launcher, sys.executable, "-c", SAMPLING, *line.split()], folder))
     with h5py.File(Path(folder, "run.h5")) as file:
-        rungs = [(one.attrs["particles"], one["values"][0]) for one in file["tuning"].get("ladder", {}).values()]
-    known = [(one, truth) for one, truth in zip(report["eigenvalues"], row.truths, strict=True) if one["error"]]
+        rungs = [
+            (one.attrs["particles"], one["values"][0]) for one in file["tuning"].get("ladder", {}).values()
+        ]
+    known = [
+        (one, truth) for one, truth in zip(report["eigenvalues"], row.truths, strict=True) if one["error"]
+    ]
     return [
         f"{report['particles']:,}" + " (stopped)" * (report["status"] != "complete"),
         f"{report['cpu_seconds']:.0f}",

@@ -253,7 +253,7 @@ def _require_one_problem(team: Team, call: str, family: Family | None, settings:
 
 def _require_solvable(family: Family, settings: Settings) -> None:
     if settings.particles is not None or settings.method == "paper":
-        planning.require_real(family)
+        planning.require_real_or_hermitian(family, settings)
     if settings.block_bits is not None and not family.takes_block_bits:
         raise InputError("block-bits applies only to lattice models")
     if settings.eigenpairs > (dimension := family.space.dimension):

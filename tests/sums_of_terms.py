@@ -57,3 +57,10 @@ def heisenberg(bonds, site_states=2):
 def free_fermions(bonds):
     create, remove = mpimc.site_operator("c+"), mpimc.site_operator("c")
     return -sum(create(i) * remove(j) + create(j) * remove(i) for i, j in bonds)
+
+
+def flux_ring(sites, flux, **keywords):
+    """Hard-core bosons at half filling."""
+    b = mpimc.site_operator("b")
+    hops = sum(-np.exp(1j * flux / sites) * b(j).dag() * b(i) for i, j in ring(sites))
+    return mpimc.TermOperator(sites=sites, terms=hops + hops.dag(), count=sites // 2, **keywords)

@@ -45,8 +45,15 @@ def check_jump(
             return "not compared, since its elements overflow"
         listed, places = distinct(np.concatenate([arrivals, rows]))
         drawn, factors = places[: len(arrivals)], factors / unit * DRAWS
-        expected = np.bincount(places[len(arrivals) :], stated / unit, len(listed))
-        means, excess = compare_means(drawn, factors, expected)
+        expected = means = excess = np.zeros(len(listed))
+        for phase in (1, 1j)[: 1 + np.iscomplexobj(stated)]:  # the real parts, and the imaginary ones
+            part = np.bincount(places[len(arrivals) :], (stated / phase).real / unit, len(listed))
+            found, beyond = compare_means(drawn, (factors / phase).real, part)
+            expected, means, excess = (
+                expected + phase * part,
+                means + phase * found,
+                np.maximum(excess, beyond),
+            )
         if (excess > 0).any():
             n = excess.argmax()
             source, arrival = family.space.for_user(np.array([state, listed[n]])).tolist()

@@ -8,16 +8,17 @@ import numpy as np
 from mpimc.compiled import kernel
 from mpimc.errors import InputError
 from mpimc.particles.bits import U64, popcount
+from mpimc.particles.complex_weights import real_form
 from mpimc.particles.rows import Layout, cell, fetch_ahead, layout_of
 from mpimc.states.index import StateIndex
 from mpimc.states.space import StateSpace
 
 
 class StateTable:
-    """Functions that are 0 on all but the listed states."""
+    """Functions that are 0 on all but the listed states. A complex one gives its two parts."""
 
     def __init__(self, states: np.ndarray, table: np.ndarray, knows_next: bool) -> None:
-        self._index, self._table = StateIndex(states), np.ascontiguousarray(table)
+        self._index, self._table = StateIndex(states), np.ascontiguousarray(real_form(table))
         self.knows_next = knows_next
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:

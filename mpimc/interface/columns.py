@@ -36,7 +36,7 @@ class ColumnSource(ABC):
 
     def draw(self, states: np.ndarray, counts: np.ndarray, offsets: np.ndarray) -> Drawn:
         """At most so many entries of each column, from one uniform variate each."""
-        drawn = Drawn.with_room(states, counts)
+        drawn = Drawn.with_room(states, counts, self.dtype)
         for batch in self(states):
             draw_from_listed(states, counts, offsets, *batch, *drawn)
         return drawn
@@ -72,5 +72,5 @@ class ColumnSource(ABC):
         return entries + 8
 
     def transposed(self) -> "ColumnSource | None":
-        """A source whose columns are this one's rows, where they are known."""
+        """A source whose columns are the conjugates of this one's rows, where they are known."""
         return self if self.symmetric else None

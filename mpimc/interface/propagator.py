@@ -50,6 +50,7 @@ class Propagator(ABC):
     signs: Callable[[np.ndarray], np.ndarray] | None = None  # rows -> ±1 or phases, where G is not positive
     keeps_states_whole = False  # a heavy state stays one particle through the comb
     needs_order = True  # False if sorting the particles does nothing for it but merge equal states
+    is_complex = False  # each vector is a pair of weights, as in particles/complex_weights.py
     measures = False  # its jumps have readings, so the loop does not evaluate the test functions
 
     @abstractmethod

@@ -35,8 +35,9 @@ def structure_of(columns: ColumnSource) -> Structure:
         sources, targets, values = (x[sources != targets] for x in (sources, targets, values))
     negative = (values.real > 0 if columns.which == "lowest" else values.real < 0).astype(np.int64)
     lengths, flips = _around_loops(sources, targets, np.array([np.ones_like(negative), negative]))
-    is_positive = not (flips % 2).any()
-    is_negative = is_cyclic and not ((flips + lengths) % 2).any()
+    is_real = not values.imag.any()
+    is_positive = is_real and not (flips % 2).any()
+    is_negative = is_real and is_cyclic and not ((flips + lengths) % 2).any()
     return Structure(
         sign_problem=not (is_positive or is_negative),
         known_places=int(is_positive and not columns.shift),

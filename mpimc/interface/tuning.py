@@ -56,6 +56,7 @@ class Tuning:
     trial_states: np.ndarray | None = None
     trial_weights: np.ndarray | None = None
     sector_basis: np.ndarray | None = None
+    complex_weights: bool = False  # that basis joins the two parts of a Hermitian operator's vectors
     doubts: list[Doubt] | None = None
     bound: float | None = None  # the first eigenvalue is surely no nearer to the rest of the spectrum
     labels: list[Labels] | None = None  # of each test function, if they are about eigenvectors

@@ -8,6 +8,7 @@ from mpimc.compiled import kernel
 from mpimc.interface.propagator import TILE, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.bits import U64, as_float, as_word, exp
+from mpimc.particles.complex_weights import times
 from mpimc.particles.rows import Layout, cell, weight_cell
 
 
@@ -48,6 +49,6 @@ def carry(
         for word in range(len(layout[0])):
             target[cell(layout, n, word)] = arrivals[n, word]
         for b in range(len(layout[1])):
-            weight = factors[n] * as_float(flat[weight_cell(layout, parents[n], b)])
+            weight = times(factors[n], flat, weight_cell(layout, parents[n], 0), b)
             place = weight_cell(layout, n, b)
             target[place] = as_word(weight + as_float(target[place]) if adding else weight)

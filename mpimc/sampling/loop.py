@@ -11,6 +11,7 @@ from mpimc.parallel.global_comb import mix_and_comb
 from mpimc.parallel.population import Population
 from mpimc.parallel.sample_sort import leave_unsorted, sample_sort
 from mpimc.particles import sums
+from mpimc.particles.complex_weights import paired
 from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import ALIGNMENT, Particles
 
@@ -83,7 +84,10 @@ def iterate(
     else:
         leave_unsorted(population, arrived)
         sorts_next = 0
-    mixing = scheme.mixer(P[:, :k], Q[:, :k], arrived[:k])
+    sizes = arrived[:k]
+    if propagator.is_complex:
+        P, Q, sizes = paired(P), paired(Q), np.repeat(sizes[::2] + sizes[1::2], 2)
+    mixing = scheme.mixer(P[:, :k], Q[:, :k], sizes)
     rest = _unmixed_factor(Q[0, 0], arrived[0], arrived[len(mixing) :].max(initial=_LEAST_NORM))
     _comb(population, arrived, mixing, rest, scheme, stream.uniforms(Purpose.COMB, 0, 1)[0])
     return Step(P, Q, mixing, norms, log_scale, sorts_next)

@@ -53,4 +53,4 @@ def symmetry(source: ColumnSource, states: np.ndarray) -> str:
 
 def column(source: ColumnSource, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     (entries,) = _read_columns(source, state[None]).values()
-    return source.space.pack(entries), np.array(list(entries.values()), float)
+    return source.space.pack(entries), np.array(list(entries.values()), source.dtype)

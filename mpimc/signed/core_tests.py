@@ -13,10 +13,10 @@ def core_tests(propagator: SignedPropagator, form: CoreForm, balance: np.ndarray
 
     With a `balance`, the form's values are already those for the guided matrix.
     """
-    core, values = form.core, form.values.astype(float)
+    core, values = form.core, form.values.astype(np.result_type(form.values, float))
     transposed = propagator.source.transposed()
     if form.closed:
-        states, rows = core, core_columns(propagator.source, core)[1].T
+        states, rows = core, core_columns(propagator.source, core)[1].conj().T
     elif transposed is not None:
         states, rows = core_columns(transposed, core)
     else:

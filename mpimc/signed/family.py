@@ -19,6 +19,7 @@ from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure, structure_of
 from mpimc.parallel.population import Population
 from mpimc.parallel.team import Team
+from mpimc.particles.complex_weights import pair_basis, real_form
 from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.columns.tuning import SearchedTuning, Task
 from mpimc.settings import Settings
@@ -58,12 +59,14 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         from mpimc.pilot.columns.stages import Pilot  # it loads SciPy, which is slow
 
         if tuning is not None and tuning.task == Task.TRY_SIGNS:
-            return self._try_signs(settings, tuning, team)
-        if tuning is not None and tuning.initiators:
-            return team.on_root(lambda: self._select(settings, tuning))
-        return team.on_root(
-            lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
-        )
+            after = self._try_signs(settings, tuning, team)
+        elif tuning is not None and tuning.initiators:
+            after = team.on_root(lambda: self._select(settings, tuning))
+        else:
+            after = team.on_root(
+                lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
+            )
+        return _in_pairs(after) if after.ready and self.dtype is complex else after
 
     def _try_signs(self, settings: Settings, tuning: SearchedTuning, team: Team) -> SearchedTuning:
         """Collective. The plain jump has no bias, so it stays if the population can keep its signs."""
@@ -71,7 +74,10 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         assert core is not None and vectors is not None and tuning.iterations_needed is not None
         stream, keeps, steps = Stream(settings.seed or 0, MAX_RUNS + tuning.stage, 0), True, 0
         if not self.has_expectations:  # the ladder does not measure their bias
-            population, jump = Population(team, self.space.bits, 1), self.propagator(tuning)
+            population, jump = (
+                Population(team, self.space.bits, 1 + (self.dtype is complex)),
+                self.propagator(tuning),
+            )
             keeps, steps = keeps_signs(
                 population, jump, core, vectors[:, 0], teeth, tuning.iterations_needed, stream
             )
@@ -121,5 +127,18 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
     def checks(self, states: np.ndarray) -> Iterator[Check]:
         yield "repeatable", partial(checks.column_repeats, self.columns, states)
         yield "symmetric", partial(checks.symmetry, self.columns, states)
-        if self.dtype is float:
+        if self.dtype is float or self.symmetric:
             yield "jump", partial(check_jump, self, states, partial(checks.column, self.columns))
+
+
+def _in_pairs(tuning: SearchedTuning) -> SearchedTuning:
+    """What the solver reads, with two real vectors for each complex one."""
+    assert tuning.rates is not None and tuning.trial_weights is not None
+    return replace(
+        tuning,
+        rates=np.repeat(tuning.rates, 2)[:-1],
+        trial_weights=real_form(tuning.trial_weights),
+        sector_basis=pair_basis(len(tuning.rates) - 1),
+        complex_weights=True,
+        labels=None,
+    )

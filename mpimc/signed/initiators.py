@@ -18,6 +18,7 @@ from mpimc.interface.columns import ColumnSource
 from mpimc.interface.propagator import Jump
 from mpimc.parallel.population import Population, slice_edges
 from mpimc.particles.bits import U64, as_float, as_word, prefetch
+from mpimc.particles.complex_weights import real_form, times
 from mpimc.particles.random import Purpose, Stream
 from mpimc.particles.rows import ALIGNMENT, Layout, Particles, cell, copy_row, weight_cell
 from mpimc.pilot.columns.screening import core_matrix, floors_for, images_of
@@ -37,13 +38,13 @@ class CoreTables:
     def __init__(self, source: ColumnSource, tests: CoreForm, shift: float, scale: float) -> None:
         import scipy.sparse
 
-        self.form, self.tests = tests, np.ascontiguousarray(tests.values)
+        self.form, vectors = tests, np.ascontiguousarray(tests.values)
         self.floors = floors_for(source, tests.core, np.linalg.norm(tests.values, axis=1), _ENTRIES)
         square = core_matrix(source, tests.core, self.floors)
-        fringe, images = images_of(source, tests.core, self.floors, scale * self.tests)
+        fringe, images = images_of(source, tests.core, self.floors, scale * vectors)
         self.square = scale * (square - shift * scipy.sparse.eye_array(len(tests.core), format="csr"))
-        self.images = np.vstack([self.square @ self.tests, images])
-        self.square -= scipy.sparse.diags_array(np.minimum(self.square.diagonal(), 0))  # as in `_settle`
+        self.tests, self.images = real_form(vectors), real_form(np.vstack([self.square @ vectors, images]))
+        self.square -= scipy.sparse.diags_array(np.minimum(self.square.diagonal().real, 0))  # as in `_settle`
         self.core, self.reached = StateIndex(tests.core), StateIndex(np.r_[tests.core, fringe])
 
 
@@ -54,7 +55,9 @@ class InitiatorPropagator(SignedPropagator):
 
     def __init__(self, source: ColumnSource, tuning: SearchedTuning, tables: CoreTables) -> None:
         super().__init__(source, tuning.shift, tuning.sign, None, tuning.unit)
-        self._tables, self._growths, self._draws_a_tooth = tables, tuning.growths, tuning.draws
+        self._tables, self._draws_a_tooth = tables, tuning.draws
+        assert tuning.growths is not None
+        self._growths = np.repeat(tuning.growths, 1 + self.is_complex)
         # The exact part grows with the population, so that the ladder's rungs differ in both.
         self._exact = min(len(tables.tests), max(tuning.particles // PARTICLES_A_CORE_STATE, 1))
         self._own_rows: Any = None
@@ -75,7 +78,14 @@ class InitiatorPropagator(SignedPropagator):
                 tables.reached.add(states, fit=True),
                 tables.core.add(drawn.rows[: drawn.ends[-1]], fit=True),
             )
-            known = tables.tests, tables.images, tables.floors, self.shift, self.scale, self._growths
+            known = (
+                tables.tests.reshape(-1).view(U64),
+                tables.images,
+                tables.floors,
+                self.shift,
+                self.scale,
+                self._growths,
+            )
             done = _settle(
                 particles.layout,
                 particles.flat,
@@ -97,7 +107,7 @@ class InitiatorPropagator(SignedPropagator):
             self._own_rows = tables.square[own, : self._exact]
         spare.resize(done + own.stop - own.start)
         spare.states[done:], spare.weights[done:, k] = tables.form.core[own], 1
-        spare.weights[done:, :k] = self._own_rows @ on_core
+        spare.weights[done:, :k] = real_form(self._own_rows @ on_core.view(self.source.dtype))
         core_ends = np.minimum(np.arange(done, len(spare), ALIGNMENT) + ALIGNMENT, len(spare))
         chunk_ends = np.r_[ends[population.chunk_ends() - 1], core_ends]
         particles.swap(spare)
@@ -135,13 +145,13 @@ def _settle(
     """Writes the arrivals of the parents from row `first`, and their parts in P and Q. Returns the new count.
 
     Parents have `places` in the tables and draws have `targets` in the core, or -1. What the exact product
-    will bring is left out, and what `images` lacks of Q is read from the draws.
+    will bring is left out, and what `images` lacks of Q is read from the draws. `tests` is flat.
     """
     words, k, exact, start = len(layout[0]), len(layout[1]) - 1, len(on_core), 0
     for n in range(len(heavy)):
         prefetch(images, k * places[min(n + _AHEAD, len(heavy) - 1)])
         parent, place = first + n, places[n]
-        in_core, is_exact = 0 <= place < len(tests), 0 <= place < exact
+        in_core, is_exact = 0 <= place < len(floors), 0 <= place < exact
         floor, mark = floors[U64(place)] if in_core else np.inf, is_exact | heavy[n]
         stay = scale * (diagonals[n] - shift)
         if stay < 0:  # it lives for one step, which is too long, and so it counts for less
@@ -150,7 +160,7 @@ def _settle(
                 flat[weight_cell(layout, parent, b)] = as_word(weight * growths[b] / (growths[b] - stay))
         for b in range(k):
             weight = as_float(flat[weight_cell(layout, parent, b)])
-            readings[b, U64(parent)] = tests[U64(place), b] if in_core else 0.0
+            readings[b, U64(parent)] = as_float(tests[U64(k * place + b)]) if in_core else 0.0
             readings[k + b, U64(parent)] = images[U64(place), b] if place >= 0 else 0.0
             arrivals[weight_cell(layout, done, b)] = as_word(max(stay, 0.0) * weight)
             if is_exact:
@@ -164,14 +174,14 @@ def _settle(
             if target >= 0:
                 if sizes[entry] < min(floor, floors[U64(target)]):
                     for b in range(k):
-                        readings[k + b, U64(parent)] += factor * tests[U64(target), b]
+                        readings[k + b, U64(parent)] += times(np.conj(factor), tests, k * target, b)
                 elif is_exact and target < exact:
                     continue
             for word in range(words):
                 arrivals[cell(layout, done, word)] = rows[entry, word]
             for b in range(k):
-                weight = as_float(flat[weight_cell(layout, parent, b)])
-                arrivals[weight_cell(layout, done, b)] = as_word(factor * weight)
+                weight = times(factor, flat, weight_cell(layout, parent, 0), b)
+                arrivals[weight_cell(layout, done, b)] = as_word(weight)
             arrivals[weight_cell(layout, done, k)] = as_word(1.0 * mark)
             done += 1
         start, ends[U64(parent)] = drawn_ends[n], done

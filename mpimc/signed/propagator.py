@@ -29,7 +29,7 @@ class SignedPropagator(Propagator):
         unit: float = 1.0,
     ) -> None:
         self.source, self.guide, self.shift, self.unit = source, guide, shift, unit
-        self.scale = sign / unit
+        self.scale, self.is_complex = sign / unit, source.dtype is complex
 
     def jump(self, population: Population, stream: Stream, log_scale: float) -> Jump:
         particles, spare = population.particles, population.spare
@@ -70,7 +70,8 @@ class SignedPropagator(Propagator):
         """Arrivals in the order of their parents, the first of which has global index `first`."""
         drawn = self.source.draw(states, draws, stream.uniforms(Purpose.JUMP, first, len(states)))
         room = len(states) + int(drawn.ends[-1:].sum())
-        moves = np.empty(room, np.int64), np.empty((room, states.shape[1]), U64), np.empty(room)
+        factors = np.empty(room, drawn.values.dtype)
+        moves = np.empty(room, np.int64), np.empty((room, states.shape[1]), U64), factors
         done = _with_stays(states, *drawn[:-1], self.shift, self.scale, *moves)
         return Transitions(moves[0][:done], moves[1][:done], moves[2][:done], math.log(self.unit))
 

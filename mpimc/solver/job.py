@@ -91,7 +91,7 @@ class Job:
         return outcome is not None
 
     def _sample(self) -> None:
-        planning.require_real(self._family)
+        planning.require_real_or_hermitian(self._family, self._settings)
         scheme, number = None, 0
         while number < self._record.runs_wanted:
             if scheme is None:

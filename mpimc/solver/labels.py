@@ -5,6 +5,7 @@ import numpy as np
 from mpimc.interface.family import Family
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.tuning import Tuning
+from mpimc.particles.complex_weights import pair_basis
 from mpimc.sites.labels.parts import Labels, Sample
 
 
@@ -19,8 +20,12 @@ def labels_of_tests(
     if not labelling.varies(fixed):
         return [fixed] * count if fixed else None, None
 
+    # A complex test function comes as its two parts.
+    joining = pair_basis(count // 2).conj() if propagator.is_complex else np.eye(count)
+    weights, count = weights @ joining, joining.shape[1]
+
     def of_particles(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return tests(rows)[:count], propagator.log_guide(rows).astype(float)
+        return joining.T @ tests(rows)[: len(joining)], propagator.log_guide(rows).astype(float)
 
     kets, is_mixed = family.kets(of_particles, propagator), family.samples_first_vector(tuning)
     with np.errstate(all="ignore"):
@@ -34,4 +39,6 @@ def labels_of_tests(
     basis = np.hstack([part.basis for part in parts])
     of_first = np.split(basis[0] * np.linalg.pinv(basis)[:, 0], np.cumsum([len(p.basis.T) for p in parts]))
     parts.insert(0, parts.pop(int(np.argmax([share.sum().real for share in of_first[:-1]]))))
-    return [part.labels for part in parts for _ in part.basis.T], np.hstack([part.basis for part in parts])
+    return [part.labels for part in parts for _ in part.basis.T], joining @ np.hstack(
+        [part.basis for part in parts]
+    )

@@ -15,6 +15,7 @@ from mpimc.solver import rungs
 from mpimc.statistics import health
 from mpimc.statistics.analysis import Analysis, analyse
 from mpimc.statistics.combination import combined
+from mpimc.statistics.ladder import LOWER_RUNGS
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 
@@ -27,7 +28,9 @@ LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
 _FORWARD_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
 _ITERATIONS_TO_TARGET = 300
-_RUNG_ITERATIONS, _RUNG_RELAXATIONS = 200, 16  # the initiators' bias calls for particles, and not for time
+# Relaxations, and the least iterations. The initiators' bias calls for particles, and not for time.
+# A population that has grown for its bias has little noise, so it measures only for as long as its burn-in.
+_RUNG, _GROWN_RUNG = (16, 200), (10, 120)
 _FEWEST_ITERATIONS = 200  # with fewer, a chance correlation too often leaves an error bar too rough
 _MOST_UNASKED = 3e11  # nanoseconds: five minutes, up to which a run applies its own remedies
 _ON_HOPE = 1 / 5  # of them, for a run that lacks particles too. The rest pays for four times as many.
@@ -104,7 +107,8 @@ def first_plan(settings: Settings, question: Question) -> int:
         return settings.iterations
     relaxations, least = _FORWARD_RELAXATIONS if question.parts else _RELAXATIONS, PAPER_ITERATIONS
     if question.tuning.initiators:
-        relaxations, least = _RUNG_RELAXATIONS, _RUNG_ITERATIONS
+        has_grown = len(question.tuning.ladder or ()) > LOWER_RUNGS
+        relaxations, least = _GROWN_RUNG if has_grown else _RUNG
     elif question.tuning.rates is not None:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
         # A long jump, such as a generator's, does the work of many short ones.
@@ -157,11 +161,11 @@ def next_plan(
     return max(done, min(math.ceil(done * growth), settings.iterations or MAX_ITERATIONS))
 
 
-def require_real(family: Family) -> None:
-    if part := family.complex_part():
-        raise InputError(
-            f"the Monte Carlo methods take real matrices; use `mpimc exact` for this one, which has {part}"
-        )
+def require_real_or_hermitian(family: Family, settings: Settings) -> None:
+    if (settings.method == "paper" or not family.symmetric) and (part := family.complex_part()):
+        rule = "the paper method takes real matrices"
+        rule = rule if family.symmetric else "a run takes real matrices and Hermitian ones"
+        raise InputError(f"{rule}; use `mpimc exact` for this one, which has {part}")
 
 
 def require_memory(family: Family, particles: int, vectors: int, team: Team) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimc.compiled import kernel
+from mpimc.compiled import inlined, kernel
 from mpimc.particles.bits import U64
 
 BATCH_ENTRIES = 16_384  # a batch of columns stays in the cache
@@ -29,12 +29,23 @@ class Drawn(NamedTuple):
     sizes: np.ndarray  # the magnitude of each entry's own element
 
     @classmethod
-    def with_room(cls, states: np.ndarray, counts: np.ndarray) -> "Drawn":
+    def with_room(cls, states: np.ndarray, counts: np.ndarray, dtype: type = float) -> "Drawn":
         room = int(counts.sum()) + len(states)  # rounding might allow one more draw
         rows = np.empty((room, states.shape[1]), U64)
         return cls(
-            np.empty(len(states)), np.empty(len(states), np.int64), rows, np.empty(room), np.empty(room)
+            np.empty(len(states)),
+            np.empty(len(states), np.int64),
+            rows,
+            np.empty(room, dtype),
+            np.empty(room),
         )
+
+
+@inlined
+def size_of(value: complex) -> float:
+    """abs, without the library's slow call for a complex number."""
+    larger, smaller = max(abs(value.real), abs(value.imag)), min(abs(value.real), abs(value.imag))
+    return abs(value.real) if value.imag == 0 else larger * np.sqrt(1 + (smaller / larger) ** 2)
 
 
 @kernel
@@ -63,18 +74,18 @@ def draw_from_listed(
                 for word in range(1, words):
                     stays &= rows[entry, word] == states[parent, word]
             if stays:
-                diagonal += values[entry]
+                diagonal += values[entry].real  # a complex matrix is Hermitian
                 values[entry] = 0.0
-            total += abs(values[entry])
+            total += size_of(values[entry])
         # An entry longer than the spacing of the teeth is taken whole.
         spacing = total / counts[parent]
         to_tooth = offsets[parent] * spacing
         for entry in range(start, end):
-            size = abs(values[entry])
+            size = size_of(values[entry])
             to_tooth -= min(size, spacing)
             if to_tooth < 0.0:
                 to_tooth += spacing
-                drawn_values[done], sizes[done] = np.copysign(max(size, spacing), values[entry]), size
+                drawn_values[done], sizes[done] = values[entry] / size * max(size, spacing), size
                 for word in range(words):
                     drawn_rows[done, word] = rows[entry, word]
                 done += U64(1)

@@ -35,7 +35,7 @@ _REMEDIES = {
     r"Untyped global name|reflected (list|set)": (
         "a helper function needs @numba.njit, and a table must be a NumPy array or a tuple"
     ),
-    r"setitem\(array\(float64.*complex": "complex values need dtype=complex, which only `exact` solves",
+    r"setitem\(array\(float64.*complex": "complex values need dtype=complex",
     r"array\(uint64, 1d, C\)|argument: 'random'": "draw a number with mpimc.uniform(random)",
     r"yield in a closure": "write the generator expression as a loop",
 }

@@ -153,7 +153,7 @@ def _with_errors(
     count, basis = int(measured.sum()), question.tuning.sector_basis
     noise, memories = count * parts, memories_of(question, view, len(values))
     # A momentum's functions are complex, so noise gives even a real eigenvalue an imaginary part.
-    real = abs(values.imag) <= ROUNDING * abs(values)
+    real = (abs(values.imag) <= ROUNDING * abs(values)) | question.tuning.complex_weights
     if basis is not None and np.iscomplexobj(basis):
         real |= abs(values.imag) <= SURE * noise_of_mean(noise[measured].imag, memories).errors
     values, noise = np.where(real, values.real, values), np.where(real, noise.real, noise)

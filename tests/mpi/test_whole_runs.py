@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from molecules import molecule
+from sums_of_terms import flux_ring
 
 import mpimc
 from mpimc.families.sparse.matrix import MatrixOperator
@@ -64,6 +65,7 @@ def check_against_one_rank(comm, operator, **settings):
         pytest.param(lambda: mpimc.model("heisenberg", size="4x4"), {"particles": 127}, id="terms"),
         pytest.param(sampler, {"particles": 1001}, id="sampler"),
         pytest.param(lambda: molecule([0, 1] * 4 + [0], 8), {"particles": 3001}, id="molecule"),
+        pytest.param(lambda: flux_ring(16, 1.0), {"particles": 1001}, id="complex"),
     ],
 )
 def test_same_bits_as_on_one_rank(comm, build, settings):

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from in_process import cli
+from molecules import molecule
+from sums_of_terms import flux_ring
 
 import mpimc
 
@@ -31,6 +33,8 @@ FAMILIES = {
     "lattice": lambda: mpimc.model("ising2d", size=8),
     "terms": lambda: mpimc.model("heisenberg", size="4x4", expectations=True),
     "signed terms": lambda: mpimc.model("hubbard", size=6, up=2, down=2),
+    "complex terms": lambda: flux_ring(12, 1.0),
+    "molecules": lambda: molecule([0, 2, 0, 1, 3, 0, 1, 2], 8),
     "sparse": stored,
     "sampled": lambda: mpimc.model("slab", width=4),
 }

@@ -90,9 +90,9 @@ def test_bad_matrices_are_refused(given, which, cause):
         mpimc.solve(given, which=which)
 
 
-def test_a_complex_matrix_is_solved_but_never_sampled():
-    matrix = np.array([[1, 1j], [-1j, 2]])
-    assert mpimc.solve(matrix).eigenvalues == pytest.approx(np.linalg.eigvalsh(matrix)[::-1])
+def test_a_complex_matrix_that_is_not_hermitian_is_solved_but_never_sampled():
+    matrix = np.array([[1, 1j], [0, 2]])
+    assert mpimc.solve(matrix).eigenvalues == pytest.approx([2, 1])
     with pytest.raises(mpimc.InputError, match="real matrices"):
         mpimc.solve(matrix, particles=100)
 

@@ -30,7 +30,7 @@ def _find_electrons(words: Words, states: np.ndarray, n: int, full: np.ndarray) 
 def _excite(
     words: Words, states: np.ndarray, n: int, masks: np.ndarray, move: tuple, rows: np.ndarray, m: int
 ) -> tuple:
-    """Row m becomes a†b†qp of state n. Returns its sign as a float's sign bit, and whether a and b are free."""
+    """Row m becomes a†b†qp of state n. Returns its sign bit, and whether a and b were free."""
     p, q, a, b = move
     taken = passed = U64(0)
     for word in range(len(words)):
@@ -190,8 +190,8 @@ def draw_moves(
     for draw in range(len(chosen)):
         _, x, y = _named(chosen[draw])
         place = min(places[draw] * pairs[x, y, 2], _BELOW_ONE * spans[x, y, 1])
-        entry = np.int64(place)
-        picks[draw], places[draw] = spans[x, y, 0] + entry, place - entry
+        whole = np.int64(place)
+        picks[draw], places[draw] = spans[x, y, 0] + whole, place - whole
         prefetch(entries, 2 * picks[draw])
         if draw >= _AHEAD:
             _follow_alias(draw - _AHEAD, places, picks, entries)

@@ -24,7 +24,9 @@ _SPECTATORS_MOVED = 2  # so many times one electron's part is added to a single 
 class Tables(NamedTuple):
     """An entry takes p to orbital a, and q to b. One that moves alone has the last row of the masks as q."""
 
-    pairs: np.ndarray  # [x, y]: (the pair's diagonal energy, the sum of its list's sizes, its length over that)
+    pairs: (
+        np.ndarray
+    )  # [x, y]: (the pair's diagonal energy, the sum of its list's sizes, its length over that)
     spans: np.ndarray  # [x, y]: (its list's first entry, its length, p, q, what to add to a, and to b)
     entries: np.ndarray  # (the element as a float, then 32 bits of threshold, 16 of alias, 8 of a and 8 of b)
     hops: np.ndarray  # [p, a]
@@ -43,7 +45,7 @@ def tables_of(integrals: Integrals, reference: np.ndarray, penalty: float) -> Ta
     entries, done = np.empty((_most_entries(integrals), 2), U64), 0
     spans = np.zeros((2 * n, 2 * n, 6), np.uint32)
     for p, q in itertools.combinations_with_replacement(range(2 * n), 2):
-        (s, i), (t, j) = divmod(p, n), divmod(q, n)
+        (s, i), j = divmod(p, n), q % n
         if integrals.restricted and p != q and (s or i > j):  # the same list, with the spins exchanged
             flipped, movers = ((i, j), (p, q)) if s else ((j, n + i), (q, p))
             spans[p, q, :2], pairs[p, q, 1] = spans[flipped][:2], pairs[flipped][1]

@@ -26,7 +26,7 @@ class SparseOperator(IndexedOperator):
     which:       the eigenvalues to find: largest in "magnitude", "lowest" or "highest".
     symmetric:   true if the matrix equals its (conjugate) transpose, which allows a far quieter estimator.
     shift:       iterate A - shift. The default is derived from the matrix.
-    dtype:       float, or complex, which only the deterministic solver takes.
+    dtype:       float or complex. A complex matrix is sampled only if it is `symmetric`.
 
     Every kind of operator also takes these, each of which is optional:
 

@@ -32,9 +32,8 @@ def kind(
     if sums_to_zero(transposed):
         return "its rows add up to 0, but not its columns; a Markov generator's terms are matrix[new, old]"
     if tables.dtype is complex:
-        verdict = (
-            f"so only `exact` solves it: it has {complex_part}" if complex_part else "but phases make it real"
-        )
+        fate = "so a run has complex weights" if tables.symmetric else "so only `exact` solves it"
+        verdict = f"{fate}: it has {complex_part}" if complex_part else "but phases make it real"
         return f"complex and {'' if tables.symmetric else 'not '}Hermitian, {verdict}"
     return f"real and {'' if tables.symmetric else 'not '}symmetric"
 

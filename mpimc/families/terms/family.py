@@ -13,7 +13,7 @@ from mpimc.families.terms.fillings import MOST_PARTS
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.moves import can_walk
 from mpimc.families.terms.operator import TermOperator, labelling_of
-from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, signs_of
+from mpimc.families.terms.phases import TurnedSum, curing_phases, phases_of, signs_of, softening_phases
 from mpimc.families.terms.pilot import TermPilot, TermTuning
 from mpimc.families.terms.reach import Reach, is_mobile, joins_as_much
 from mpimc.families.terms.sector_walk import WalkedSum
@@ -159,6 +159,11 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
                 found := curing_phases(pieces, space, operator._sector, None)
             ):
                 return _Cure(TermTables(found[1], space), None, found[0])
+            if has_end and self.symmetric and not (is_real or self.has_symmetries):
+                phases = softening_phases(pieces, space, self._sign)
+                return _Cure(
+                    TermTables([rotated(piece, phases, space.sizes) for piece in pieces], space), None, phases
+                )
         return _Cure(operator._tables)
 
     def complex_part(self) -> str | None:
@@ -240,12 +245,18 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
 
     @functools.cached_property
     def _mirror(self) -> Orbits | None:
+        """It makes a real operator's complex sector real, which halves the weights."""
         operator = self.operator
-        return (
-            None
-            if operator._sector.is_real
-            else mirror_of(operator._tables, operator._sector, operator._conserved)
-        )
+        if operator._sector.is_real or self.dtype is complex:
+            return None
+        mirror = mirror_of(operator._tables, operator._sector, operator._conserved)
+        if mirror is None and not self.symmetric:
+            raise InputError(
+                "where signs remain and the terms are not Hermitian, a run takes a complex eigenvalue of a"
+                " symmetry only if a reflection or inversion of the sites keeps them; use `exact`, or leave"
+                " that symmetry out"
+            )
+        return mirror
 
     @functools.cached_property
     def _sector_starts(self) -> np.ndarray:
@@ -331,7 +342,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         given, orbits = self.operator._expectations, self.operator._orbits
         if given and self.dtype is complex and (phases := self._cure.phases) is not None:
             return {
-                name: TurnedSum(tables, phases, self.symmetric) if tables.max_entries > 1 else tables
+                name: TurnedSum(tables, phases, self.symmetric and self.rotated.dtype is float)
+                if tables.max_entries > 1
+                else tables
                 for name, tables in given.items()
             }
         if not given or orbits.sector.order == 1 or self._walk is not None:
@@ -391,7 +404,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         )
         if (walk := self._walk) is not None:
             yield "walk", lambda: checks.walk(walk.unguided, self.rotated, states, self._sign)
-        elif self.rotated.dtype is float:
+        elif self.rotated.dtype is float or self.symmetric:
             yield (
                 "walk",
                 lambda: "none in continuous time; a run takes the sparse jump, which lets signs cancel",

@@ -2,25 +2,21 @@
 
 import numpy as np
 
-from mpimc.errors import InputError
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Sector, Symmetry, sector_of
 from mpimc.sites.terms.commutation import commutes
 from mpimc.sites.terms.tables import TermTables
 
 
-def mirror_of(tables: TermTables, sector: Sector, laws: np.ndarray) -> Orbits:
-    """The group of 1 and the mirror, which also keeps each conserved sum laws[law, site, state]."""
+def mirror_of(tables: TermTables, sector: Sector, laws: np.ndarray) -> Orbits | None:
+    """The group of 1 and a mirror that also keeps each conserved sum laws[law, site, state], or None."""
     space, relabellings = tables.space, sector.states[list(sector.generators)]
     is_reversible = (np.take_along_axis(relabellings, relabellings, axis=1) == sector.states[0]).all()
     if is_reversible and (sites := _reversing_permutation(tables, sector, laws)):
         group = sector_of(Symmetry(sites=sites), space.sites, space.sizes, sector.fermions)
         if group.order == 2 and commutes(tables, mirror := Orbits(group, space), 1):
             return mirror
-    raise InputError(
-        "where signs remain, a run takes a complex eigenvalue of a symmetry only if a reflection or inversion"
-        " of the sites keeps the terms; use `exact`, or leave that symmetry out"
-    )
+    return None
 
 
 def _reversing_permutation(tables: TermTables, sector: Sector, laws: np.ndarray) -> list[int] | None:

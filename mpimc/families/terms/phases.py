@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mpimc import csgraph
 from mpimc.families.terms.signs import rotated
 from mpimc.sites.symmetry import Sector
 from mpimc.sites.terms.pieces import Piece, entries_over, widened
@@ -96,6 +97,33 @@ def curing_phases(
             return None
         real.append(piece._replace(table=np.asarray(signs * sizes + 0.0)))
     return phases, real
+
+
+def softening_phases(pieces: list[Piece], space: SiteSpace, wanted: float) -> np.ndarray:
+    """phases[site, state] that bring the hops near the wanted sign, as by spreading a flux over a whole ring.
+
+    They are those of one particle's first eigenvector, for the hops that move it or make it. So they have the
+    best winding, which a local search could miss.
+    """
+    hops = np.zeros((space.sites + 1,) * 2, complex)  # the last site stands for none
+    for piece in pieces:
+        if (
+            1 <= len(piece.change) <= 2
+            and entries_over({*piece.support, *dict(piece.change)}, space.sizes) <= _LARGEST_TABLE
+        ):
+            hop = widened(piece, space.sizes)
+            (sites, shifts), sizes = np.transpose(hop.change), space.sizes[list(dict(hop.change))]
+            table = np.moveaxis(hop.table, [hop.support.index(site) for site in sites], range(len(sites)))
+            for old in np.ndindex(*sizes):
+                gains = dict(zip(((old + shifts) % sizes - old).tolist(), sites, strict=True))
+                if len(gains) == len(sites) and gains.keys() <= {1, -1}:
+                    hops[gains.get(1, -1), gains.get(-1, -1)] += wanted * np.mean(table[old])
+    angles, parts = np.zeros(len(hops)), csgraph.connected_components(hops != 0, directed=False)[1]
+    for part in (parts == number for number in np.unique(parts)):
+        own = hops[np.ix_(part, part)]
+        vector = np.linalg.eigh(np.diag(abs(own).sum(axis=1)) - own)[1][:, 0]
+        angles[part] = np.angle(vector) - np.angle(vector[-1])
+    return np.exp(1j * np.outer(angles[:-1], np.arange(space.site_states)))
 
 
 def _difference(new: list[tuple[int, int]], old: list[tuple[int, int]], states: int) -> dict[int, int]:

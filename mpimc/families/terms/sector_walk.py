@@ -1,4 +1,4 @@
-"""A sector's matrix as the sparse jump needs it: real, and with no entry that leads out of the sector.
+"""A sector's matrix as the signed jump needs it: real if it can be, and with no entry that leads out.
 
 Complex characters make a folded matrix complex. But a mirror followed by complex conjugation keeps the sector
 and commutes with a real operator, so the matrix is real between the vectors that this reversal leaves alone.
@@ -30,12 +30,14 @@ class _Pairing(NamedTuple):
 
 
 class WalkedSum:
-    """`mirror` is None for real characters."""
+    """`mirror` is None for real characters, and where there is none. The matrix may then be complex."""
 
     def __init__(self, folded: FoldedSum, mirror: Orbits | None) -> None:
         self._folded, self._mirror, tables = folded, mirror, folded.tables
         self.space, self.symmetric = folded.space, folded.symmetric
-        self._is_real = tables.dtype is float and (mirror is None or commutes(tables, mirror, 1))
+        self._is_real = (
+            folded.dtype is float if mirror is None else tables.dtype is float and commutes(tables, mirror, 1)
+        )
         self.dtype: type = float if self._is_real else complex
         spread = 1 if mirror is None else 2 if self._is_real else 4
         self.max_entries = 1 if self._is_real and folded.max_entries == 1 else spread * folded.max_entries

@@ -12,6 +12,7 @@ from mpimc.deterministic.krylov import Pairs, Problem, leading_pairs, priority_f
 from mpimc.deterministic.listed import core_columns
 from mpimc.errors import InputError
 from mpimc.interface.columns import ColumnSource
+from mpimc.particles.complex_weights import balanced
 from mpimc.pilot.columns.discs import discs_of
 
 _ASYMMETRY = 1e-10  # of the largest element; more is not rounding
@@ -46,12 +47,22 @@ class Core:
             out[:] = (matrix @ vectors.T).T - origin * vectors
 
         problem = Problem(
-            product, len(self), float, self.source.symmetric, priority_for(self.source.which, 0.0)
+            product, len(self), self.source.dtype, self.source.symmetric, priority_for(self.source.which, 0.0)
         )
         count = min(count, len(self))
         capacity = min(_BASIS_BLOCKS, limit + 1) * count
         pairs = leading_pairs(problem, count, capacity, tolerance, limit, () if guesses is None else guesses)
         return pairs._replace(values=pairs.values + origin)
+
+    def columns_of(self, pairs: Pairs) -> np.ndarray:
+        """The vectors. In a real matrix each conjugate pair is replaced by its real and imaginary parts."""
+        if self.source.dtype is complex:
+            return balanced(pairs.vectors.T)
+        values, real = pairs.values, np.array(pairs.vectors.real.T)
+        for n in 1 + np.flatnonzero(values[1:].imag):
+            if real[:, n - 1].any() and np.isclose(values[n], values[n - 1].conj(), rtol=1e-8, atol=0):
+                real[:, n] = pairs.vectors[n - 1].imag
+        return real
 
     def most_important(self, pairs: Pairs, size: int, wanted: int) -> np.ndarray:
         """Ranks the core by the eigenvectors, and its fringe by first-order perturbation theory."""
@@ -77,7 +88,7 @@ class Core:
         square = (
             Core(self.source, np.r_[self.states, spread], self.unit).square if len(spread) else self.square
         )
-        if abs(square - square.T).max() > _ASYMMETRY * abs(square).max():
+        if abs(square - square.conj().T).max() > _ASYMMETRY * abs(square).max():
             raise InputError(
                 "the operator says that it is symmetric, but it is not; `mpimc check` shows where"
             )

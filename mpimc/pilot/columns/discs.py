@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimc.compiled import kernel
 from mpimc.interface.columns import ColumnSource
+from mpimc.states.columns import size_of
 
 
 class Discs(NamedTuple):
@@ -46,8 +47,8 @@ def _discs(
             for word in range(states.shape[1]):
                 stays &= rows[entry, word] == states[n, word]
             if stays:
-                centre, values[entry] = centre + values[entry], 0.0
-            radius, exits = radius + abs(values[entry]), exits + (values[entry] != 0.0)
+                centre, values[entry] = centre + values[entry].real, 0.0
+            radius, exits = radius + size_of(values[entry]), exits + (values[entry] != 0.0)
         centres[n], radii[n], skipped = centre, radius, np.int64(chances[n] * exits)
         for entry in range(start, ends[column]):
             if values[entry] != 0.0:

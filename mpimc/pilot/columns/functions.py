@@ -18,8 +18,8 @@ from mpimc.particles.random import MAX_RUNS, Stream
 from mpimc.pilot.columns import guide
 from mpimc.pilot.columns.bases import RANGES, Basis, Modes, Sample, plain_basis, rich_basis
 from mpimc.pilot.columns.rates import tracked_rates
-from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning
-from mpimc.pilot.columns.wells import bits_of, held, pieces
+from mpimc.pilot.columns.tuning import CoreLevels, SearchedTuning, Task
+from mpimc.pilot.columns.wells import bits_of, dephasing, held, pieces
 from mpimc.pilot.subpopulations import comb
 from mpimc.settings import Settings
 from mpimc.states.index import StateIndex
@@ -33,6 +33,8 @@ _TRACE = (
 )
 _AS_SLOW, _AS_QUIET = 0.05, 1.5  # of the next rate and of the noise: what a cheaper basis may lose
 _NO_BETTER = 0.7  # of the rate of a random function: a mode that decays so fast explains nothing
+# Of the gap of |A|: the dephasing at which a flux makes the first level cross the one with a winding.
+_CROSSING = 1 / 4
 _SEEN = 0.5  # the share of a vector on some states, from which on they cover it
 
 
@@ -65,7 +67,10 @@ class FunctionSearch:
             particle_steps=tuning.particle_steps + count * length + len(states),
             start_states=ends[-1],
         )
-        return self._with_tests(tuning, np.ascontiguousarray(states[:: -(-len(states) // _SAMPLE)]))
+        states = np.ascontiguousarray(states[:: -(-len(states) // _SAMPLE)])
+        if self._propagator.is_complex:
+            return self._with_mild_phases(tuning, states)
+        return self._with_tests(tuning, Sample(states, self._jumps(states), self.wanted))
 
     def _with_guide(self) -> SearchedTuning:
         def guided(form: GuideForm | None) -> Propagator:
@@ -79,15 +84,27 @@ class FunctionSearch:
             self._tuning, guide_form=form, start_states=walkers, iterations=steps, particle_steps=work
         )
 
-    def _with_tests(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
+    def _with_mild_phases(self, tuning: SearchedTuning, states: np.ndarray) -> SearchedTuning:
+        """The first vector of |A| serves for that of A, unless the phases could bring another level down."""
+        jumps = self._jumps(states)
+        sizes = [moves._replace(factors=abs(moves.factors)) for moves in jumps]
+        found = self._with_tests(tuning, Sample(states, sizes, 1))
+        assert found.rates is not None and found.trial_weights is not None
+        if dephasing(np.concatenate([moves.factors for moves in jumps])) > _CROSSING * found.rates[1]:
+            wells = replace(self._wells, signed=True)
+            return replace(tuning, task=Task.SOLVE_CORE, wells=wells, guide_form=None)
+        return replace(found, trial_weights=(1 + 1j) * found.trial_weights, renews_trials=False)
+
+    def _with_tests(self, tuning: SearchedTuning, sample: Sample) -> SearchedTuning:
         """The test functions, their rates, and a start that is close to the right eigenvectors."""
         assert tuning.start_states is not None
-        sample, levels = Sample(states, self._jumps(states), self.wanted), self._core_levels()
+        states, levels, is_complex = sample.states, self._core_levels(), self._propagator.is_complex
         basis = rich_basis(self.space, sample, CoreForm(levels.states, levels.left, closed=False))
         modes, origins = _with_remote(basis, levels, sample)
         found = len(modes.rates)
         self.wanted = min(self.wanted, found)  # the statistics flags the levels that have no function
         rates = tracked_rates(modes.rates, self.wanted, found <= self.wanted + 2, len(states) * _JUMPS)
+        rates = rates[:2] if is_complex else rates  # trial vectors, which guards need, must be real
         k = len(rates) - 1
         remote = levels.states if (origins[:k] >= 0).any() else states[:0]
         if not len(remote):  # the plain basis is cheaper, if its modes are as slow and as quiet
@@ -106,7 +123,7 @@ class FunctionSearch:
             tuning,
             ready=bool(tuning.iterations >= enough),
             iterations_needed=int(enough),
-            tests=basis.combined(modes.left[:, :k]),
+            tests=basis.combined(np.repeat(modes.left[:, :k], 1 + is_complex, axis=1)),
             rates=rates,
             renews_trials=True,
             trial_rate=float(rates[-1]),
@@ -156,7 +173,7 @@ class FunctionSearch:
 
 
 def _with_remote(basis: Basis, levels: CoreLevels, sample: Sample) -> tuple[Modes, np.ndarray]:
-    """The walk's modes, and the levels that the core holds well and the walk never meets, as in another phase.
+    """The walk's modes, and the levels that the core holds and the walk never meets, as in another phase.
 
     Also returns each mode's place among the core's levels, or -1. The basis, before a parity doubles it,
     ends in their left vectors.

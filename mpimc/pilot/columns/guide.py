@@ -40,7 +40,7 @@ def fitted_guide(
     """The user's or none, if the bits tell too little about the weights. Also returns the walkers."""
     first = users_guide(space, 1.0, walkers)
     plain = guided(first)
-    if first is None and plain.transitions(walkers, stream).factors.min(initial=0) < 0:
+    if first is None and plain.transitions(walkers, stream).factors.real.min(initial=0) < 0:
         return None, walkers
     form, ties = _pairs_of_bits(space)
     guide = replace(form, strength=first.strength if first else 0.0).on(Bits(space))

@@ -10,6 +10,7 @@ from mpimc.functions.lookups import CoreForm
 from mpimc.functions.mixtures import Bits
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
+from mpimc.particles.complex_weights import real_form
 from mpimc.pilot.columns.core import Core
 from mpimc.pilot.columns.guide import users_guide
 from mpimc.pilot.columns.rates import rates_of, tracked_rates
@@ -43,15 +44,6 @@ def with_shift(tuning: SearchedTuning, source: ColumnSource, values: np.ndarray)
     return replace(tuning, shift=float(tuning.sign * shift * tuning.unit))
 
 
-def real_columns(pairs: Pairs) -> np.ndarray:
-    """The vectors, with each conjugate pair replaced by its real and imaginary parts."""
-    values, real = pairs.values, np.array(pairs.vectors.real.T)
-    for n in 1 + np.flatnonzero(values[1:].imag):
-        if real[:, n - 1].any() and np.isclose(values[n], values[n - 1].conj(), rtol=1e-8, atol=0):
-            real[:, n] = pairs.vectors[n - 1].imag
-    return real
-
-
 def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> np.ndarray:
     """Of the vectors to track, and of the next. They include any that the core may have put too late."""
     sizes = abs(right.values - tuning.shift / tuning.unit)
@@ -65,21 +57,25 @@ def rates_on(core: Core, tuning: SearchedTuning, right: Pairs, wanted: int) -> n
 
 def overlaps(tests: np.ndarray, vectors: np.ndarray) -> float:
     """The cosine of the widest angle between two spaces, given by their columns."""
-    return float(np.linalg.svd(np.linalg.qr(tests)[0].T @ np.linalg.qr(vectors)[0], compute_uv=False).min())
+    return float(
+        np.linalg.svd(np.linalg.qr(tests)[0].conj().T @ np.linalg.qr(vectors)[0], compute_uv=False).min()
+    )
 
 
 def tested_on_core(
     core: Core, tuning: SearchedTuning, right: Pairs, left: Pairs, wanted: int, closed: bool = False
 ) -> SearchedTuning:
     rates = rates_on(core, tuning, right, wanted)
-    tests, vectors = (real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
+    tests, vectors = (core.columns_of(pairs)[:, : len(rates) - 1] for pairs in (left, right))
     space, guide = core.source.space, None
     if space.functions["guide"] is not None and not closed:
         guide = _fitted_guide(space, core.states, tests[:, 0], vectors[:, 0])
     if closed:
         tests = _compact(tests)
     if guide is None and (closed or core.source.symmetric):
-        tuning = replace(tuning, largest_event=_largest_event(core, tuning, tests.astype(float), vectors))
+        tuning = replace(
+            tuning, largest_event=_largest_event(core, tuning, tests.astype(vectors.dtype), vectors)
+        )
     tuning = ready(tuning, CoreForm(core.states, tests, closed), vectors, rates)
     if guide is None:
         return tuning
@@ -93,13 +89,16 @@ def _compact(tests: np.ndarray) -> np.ndarray:
     Its rounding is alike on all states. So it, and not a rough vector's error on a few rare ones, makes the
     run's noise, and the error bar can be trusted.
     """
-    return (tests * (np.finfo(np.float16).max / 2 / abs(tests).max(axis=0))).astype(np.float16)
+    halves = real_form(tests * (np.finfo(np.float16).max / 2 / abs(tests).max(axis=0))).astype(np.float16)
+    return halves.astype(np.float32).view(np.complex64) if np.iscomplexobj(tests) else halves
 
 
 def _largest_event(core: Core, tuning: SearchedTuning, tests: np.ndarray, vectors: np.ndarray) -> float:
     """With AᵀU tabled, all noise is the tests' residual, and that is known on every state."""
     now = np.pad(tests, ((0, len(core.fringe)), (0, 0)))
-    images = (core.block if len(core.fringe) else core.square.T) @ tests - tuning.shift / tuning.unit * now
+    images = (
+        core.block if len(core.fringe) else core.square.conj().T
+    ) @ tests - tuning.shift / tuning.unit * now
     step = np.linalg.lstsq(now, images)[0]
     typical = abs(tests * vectors).sum(axis=0) / abs(vectors).sum(axis=0) * abs(np.linalg.eigvals(step)).max()
     return float(min((abs(images - now @ step).max(axis=0) / np.maximum(typical, 1e-300)).max(), 1))
@@ -112,10 +111,10 @@ def ready(
     rates: np.ndarray,
 ) -> SearchedTuning:
     doubts = list(tuning.doubts or [])
-    if overlaps(tests := form.values.astype(float), vectors) < _LEAST_OVERLAP:
+    if overlaps(tests := form.values.astype(vectors.dtype), vectors) < _LEAST_OVERLAP:
         cause = "the matrix is so far from normal that the left vectors lie where no particle goes"
         doubts.append(Doubt(0, cause, "a guide, or `mpimc exact`"))
-    vectors = vectors @ np.linalg.pinv(tests.T @ vectors)
+    vectors = vectors @ np.linalg.pinv(tests.conj().T @ vectors)
     return replace(
         tuning,
         ready=True,

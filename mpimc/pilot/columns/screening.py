@@ -40,7 +40,7 @@ def floors_for(source: ColumnSource, states: np.ndarray, importance: np.ndarray,
 
 
 def core_matrix(source: ColumnSource, states: np.ndarray, floors: np.ndarray) -> Any:
-    """A[states, states] of a symmetric matrix. It has the elements that reach either state's floor."""
+    """A[states, states] of a Hermitian matrix. It has the elements that reach either state's floor."""
     index, lengths, rows, values = StateIndex(states), [np.zeros(1, int)], [], []
     for batch in source.screened(states, floors):
         inside = (places := index.add(batch.rows, fit=True)) >= 0
@@ -49,17 +49,17 @@ def core_matrix(source: ColumnSource, states: np.ndarray, floors: np.ndarray) ->
         values.append(batch.values[inside])
     starts = np.cumsum(np.concatenate(lengths), dtype=np.int32)
     matrix = scipy.sparse.csr_array(
-        (np.concatenate(values), np.concatenate(rows), starts), (len(states),) * 2
+        (np.concatenate(values).conj(), np.concatenate(rows), starts), (len(states),) * 2
     )
     matrix.sum_duplicates()
-    return matrix + (matrix.T - matrix.T * (matrix != 0)) if source.screens else matrix
+    return matrix + (matrix.T - matrix.T * (matrix != 0)).conj() if source.screens else matrix
 
 
 def images_of(
     source: ColumnSource, states: np.ndarray, floors: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fringe, which is the other states that those elements lead to, and A × vectors there."""
-    index, images = StateIndex(states), np.zeros((0, vectors.shape[1]))
+    index, images = StateIndex(states), np.zeros((0, vectors.shape[1]), vectors.dtype)
     vectors = np.ascontiguousarray(vectors)
     for first, ends, rows, values in source.screened(states, floors):
         places = index.add(rows)

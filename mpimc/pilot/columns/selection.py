@@ -16,6 +16,7 @@ from mpimc.errors import InputError
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
+from mpimc.particles.complex_weights import balanced
 from mpimc.pilot.columns.rates import MAX_GUARDS
 from mpimc.pilot.columns.screening import MOST_ENTRIES, core_matrix, floors_for, images_of
 from mpimc.pilot.columns.tuning import PARTICLES_A_CORE_STATE, SearchedTuning
@@ -65,7 +66,7 @@ def advance(source: ColumnSource, tuning: SearchedTuning, wanted: int, particles
     # The sizes end at that one, each a few times the last.
     steps = max(np.ceil(np.log(size / len(states)) / np.log(_GROWTH) - 0.1), 1)
     scores = np.concatenate(
-        [one.amplitudes**2 @ each for one, each in zip(sectors, levels.emphases(), strict=True)]
+        [abs(one.amplitudes) ** 2 @ each for one, each in zip(sectors, levels.emphases(), strict=True)]
     )
     chosen = np.argsort(-scores, kind="stable")[
         : min(round(size / _GROWTH ** (steps - 1)), np.count_nonzero(scores))
@@ -84,7 +85,10 @@ def _solved(
     square = core_matrix(source, states, floors)
     values, vectors = _lowest_pairs(scale * square, count)
     fringe, inflow = images_of(source, states, floors, scale * vectors)
-    order, ranked = np.argsort(-(inflow**2).sum(axis=1), kind="stable"), _RANKED * max(len(states), _DENSE)
+    order, ranked = (
+        np.argsort(-(abs(inflow) ** 2).sum(axis=1), kind="stable"),
+        _RANKED * max(len(states), _DENSE),
+    )
     taken = np.r_[order[:ranked], order[ranked + _THINNING // 2 :: _THINNING]]
     fringe, inflow, stands_for = (
         fringe[taken],
@@ -96,15 +100,15 @@ def _solved(
     )
     # Each state is mixed with the level as in a system of two, so that none can diverge.
     halves = abs(diagonals[:, None] - values) / 2
-    first_order = -inflow / np.maximum(halves + np.hypot(halves, inflow), 1e-300)
+    first_order = -inflow / np.maximum(halves + np.hypot(halves, abs(inflow)), 1e-300)
     return _Sector(
         np.r_[states, fringe[:ranked]],
-        np.r_[scale * square.diagonal(), diagonals[:ranked]],
+        np.r_[scale * square.diagonal().real, diagonals[:ranked]],
         np.r_[vectors, first_order[:ranked]],
         len(states),
         values,
-        stands_for @ (inflow * first_order),
-        stands_for @ first_order**2,
+        stands_for @ (inflow.conj() * first_order).real,
+        stands_for @ abs(first_order) ** 2,
         _radius(scale * square),
     )
 
@@ -118,7 +122,7 @@ def _radius(matrix: Any) -> float:
 
 
 def _lowest_pairs(matrix: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    size, diagonal = matrix.shape[0], matrix.diagonal()
+    size, diagonal = matrix.shape[0], matrix.diagonal().real
     values, guesses = scipy.linalg.eigh(
         matrix[:_DENSE, :_DENSE].toarray(), subset_by_index=(0, min(count, size) - 1)
     )
@@ -203,7 +207,7 @@ def _step(source: ColumnSource, levels: _Levels, scale: float) -> tuple[float, f
     spans, sums = [2 * (levels.energies[levels.in_sector(needed)].max() - lowest)], []
     for number in np.unique(levels.sector[needed]):
         one = levels.sectors[number]
-        squares, heights = one.amplitudes[:, 0] ** 2, one.diagonals - lowest
+        squares, heights = abs(one.amplitudes[:, 0]) ** 2, one.diagonals - lowest
         trials = heights.max() * np.geomspace(1, 0.01, 40)
         stiffest = [
             span
@@ -264,5 +268,5 @@ def _vectors(levels: _Levels, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarr
         one, own = levels.sectors[number], levels.sector[numbers] == number
         states.append(one.states[: one.size])
         blocks.append(one.amplitudes[: one.size, levels.place[numbers] * own] * own)
-    order = np.argsort(-(np.vstack(blocks) ** 2).sum(axis=1), kind="stable")
-    return np.vstack(states)[order], np.vstack(blocks)[order]
+    order = np.argsort(-(abs(np.vstack(blocks)) ** 2).sum(axis=1), kind="stable")
+    return np.vstack(states)[order], balanced(np.vstack(blocks)[order])

@@ -36,8 +36,9 @@ _STARTING_ROUNDS, _GROWING_ROUNDS = 12, 4
 _SIGN_DECAYS, _SIGN_STEPS = 8, (32, 400)  # for which the signs are tried, and its limits
 _SETTLED = 0.05  # the share of newcomers at which choosing a core again no longer pays
 _RANKING, _STEERING = (1e-3, 30), (1e-5, 100)  # (tolerance, most steps): to rank states, and to test a run
-# The share of a leading well's walkers that a core must hold. Without the rows, each jump out of it is noise.
-_LEAST_HELD, _LEAST_HELD_WITHOUT_ROWS = 0.1, 0.5
+# The share of a leading well's walkers that a core must hold. Without the rows, each jump out of it is noise,
+# and with phases the particles outside it must cancel as well.
+_LEAST_HELD, _LEAST_HELD_IF_NOISY = 0.1, 0.5
 
 
 class Pilot:
@@ -136,6 +137,8 @@ class Pilot:
             self.family.propagator(replace(tuning, guide_form=guide)),
         )
         wells = settle(propagator, founders, space.bits, steps, tuning.unit, self._stream(tuning))
+        if propagator.is_complex and self.wanted > 1:  # mild phases leave only the first level in its place
+            wells = replace(wells, signed=True)
         return replace(
             tuning,
             task=Task.START_CORE,
@@ -176,7 +179,7 @@ class Pilot:
         right = self._solved(core, tuning, _STEERING)
         left = right if self.columns.symmetric else self._solved(core, tuning, _STEERING, left=True)
         kept = slice(self.wanted + 3)
-        tests, vectors = (outcome.real_columns(pairs)[:, kept] for pairs in (left, right))
+        tests, vectors = (core.columns_of(pairs)[:, kept] for pairs in (left, right))
         levels = CoreLevels(core.states, tests, vectors, abs(right.values[kept] - tuning.shift / tuning.unit))
         if len(core) >= self.wanted and self._core_will_do(levels, wells):
             tuning = outcome.with_shift(tuning, self.columns, right.values)
@@ -188,18 +191,24 @@ class Pilot:
             length = int(np.clip(_SIGN_DECAYS / rate, *_SIGN_STEPS))
             return replace(tuning, ready=False, task=Task.TRY_SIGNS, iterations_needed=length, wells=None)
         walkers = np.concatenate(wells.states)
-        return replace(tuning, task=Task.EXPLORE, start_states=walkers, core=None, core_levels=levels)
+        if self.columns.dtype is complex:  # the search is for |A|, and may yet fall back on the core
+            levels = CoreLevels(core.states, abs(tests[:, :1]), abs(vectors[:, :1]), levels.sizes[:1])
+        else:
+            tuning = replace(tuning, core=None)
+        return replace(tuning, task=Task.EXPLORE, start_states=walkers, core_levels=levels)
 
     def _core_will_do(self, levels: CoreLevels, wells: Wells) -> bool:
         """Whether it holds enough of every well that may have a wanted level."""
         # Where signs must cancel, walkers show only what |A| would do, and trial vectors have no footing.
-        if wells.signed and self.exact and self.family.space.functions["tests"] is None:
+        has_no_tests = self.family.space.functions["tests"] is None or self.columns.dtype is complex
+        if wells.signed and self.exact and has_no_tests:
             return True
         bar = np.log(levels.sizes[self.wanted - 1] + 1e-300)
         if not levels.tight[: self.wanted].all():  # so few walkers grow too slowly to be trusted against it
             bar = min(bar, wells.log_growths.max())
         rivals = wells.log_growths + 2 * wells.errors >= bar
-        least = _LEAST_HELD_WITHOUT_ROWS if self.columns.transposed() is None else _LEAST_HELD
+        is_noisy = self.columns.transposed() is None or self.columns.dtype is complex
+        least = _LEAST_HELD_IF_NOISY if is_noisy else _LEAST_HELD
         return bool((held(levels.states, wells.states)[rivals] >= least).all())
 
 

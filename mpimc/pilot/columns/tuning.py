@@ -41,7 +41,7 @@ class Wells:
         np.ndarray
     )  # for each subpopulation: ln of its largest eigenvalue of |A - shift|, in the tuning's unit
     errors: np.ndarray
-    signed: bool  # whether a jump had a negative factor, so that A's own eigenvalues are smaller
+    signed: bool  # whether jumps had negative factors or strong phases, so that A's eigenvalues are smaller
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ _SWEEPS, _FEWEST_STEPS, _MOST_STEPS = 24, 128, 1024  # steps for each bit of a s
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256  # for each aim
 _HOTTEST, _COLDEST = 4.0, 0.02  # in units of the usual change that a step makes
 _PIECE, _BLOCKS = 8, 8  # steps that are walked at once, and the blocks that give a growth's error
+_MILD = 0.05  # a faster dephasing is no perturbation, whatever the gap
 _DEAD = -700.0  # stands for ln 0
 
 
@@ -127,9 +128,15 @@ def settle(
         centres.append(bits_of(walkers, bits).mean(axis=1))
     late = slice(len(growths) // 2, None)
     blocks = np.array([block.mean(axis=0) for block in np.array_split(growths[late], _BLOCKS)])
-    signed = (propagator.transitions(np.concatenate(piece.parents), stream).factors < 0).any()
+    factors = propagator.transitions(np.concatenate(piece.parents), stream).factors
+    signed = dephasing(factors) > _MILD if propagator.is_complex else (factors < 0).any()
     errors = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
     return Wells(walkers, np.mean(centres[late], axis=0), blocks.mean(axis=0), errors, bool(signed))
+
+
+def dephasing(factors: np.ndarray) -> float:
+    """The rate at which these phases wear a sum of weights down, beside their sizes alone."""
+    return float(-np.log(max(factors.real.sum() / (abs(factors).sum() or 1), 1e-300)))
 
 
 def pieces(

@@ -43,7 +43,7 @@ def solve_roughly(
             core.require_symmetry()
         sided = tuning.sign * core.square
         tuning = replace(
-            tuning, far_end=np.array([SparseMatrix(sided, False).real_range[0], sided.diagonal().min()])
+            tuning, far_end=np.array([SparseMatrix(sided, False).real_range[0], sided.diagonal().real.min()])
         )
         # A Markov chain's left vector is constant, and any positive vector is not far from that.
         tuning = replace(tuning, left=np.ones((1, len(core))))
@@ -62,12 +62,12 @@ def solve_roughly(
     is_stiff = gap * _LONGEST_RELAXATION < 1 or bool(finished.doubts)
     is_solved = exact and right.converged.all() and left.converged.all()
     if sure and not is_stiff and not is_solved:
-        return _renewing(finished, particles)
+        return finished if source.dtype is complex else _renewing(finished, particles)
     if sure or is_solved or tuning.rounds + 1 >= (_FAIR_TRIAL + 1 if is_stiff else _ROUNDS):
         cause = "the pilot could not tell the leading eigenvalues from those after them"
         doubts = finished.doubts or (None if sure else [Doubt(0, cause, "`mpimc exact`")])
         return replace(finished, ready=False, task=Task.SOLVE_STIFF, doubts=doubts)
-    rights, lefts = (np.ascontiguousarray(outcome.real_columns(pairs).T) for pairs in (right, left))
+    rights, lefts = (np.ascontiguousarray(core.columns_of(pairs).T) for pairs in (right, left))
     return replace(tuning, right=rights, left=None if source.symmetric else lefts)
 
 
@@ -98,15 +98,15 @@ def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) ->
     """By the deterministic solver, which balances and inverts. If that is too dear the rough vectors stay."""
     source = core.source
     count = min(wanted + (1 if exact else 3), len(core))  # one more, so that no conjugate pair is split
-    budget = Budget(count, 8, source.symmetric, _STIFF_WORK)
-    request = Request(count, 10**6, source.which, (source.shift or 0.0) / tuning.unit, float, budget)
+    budget = Budget(count, np.dtype(source.dtype).itemsize, source.symmetric, _STIFF_WORK)
+    request = Request(count, 10**6, source.which, (source.shift or 0.0) / tuning.unit, source.dtype, budget)
     try:
         found = eigenpairs_of(stored_space(core.square, source.symmetric, budget), request)
     except TooDear:
         return replace(tuning, ready=True)
     right, left = (
         Pairs(found.values, vectors, found.errors, found.converged, found.norm, 0)
-        for vectors in (found.right, found.left)
+        for vectors in (found.right, found.right if source.symmetric else found.left)
     )
     if exact:  # these are left eigenvectors of the whole matrix, so nothing has to relax
         k = min(wanted + bool(found.values[:wanted].imag.sum() > found.errors.sum()), count)
@@ -115,7 +115,7 @@ def solve_stiff(core: Core, tuning: SearchedTuning, wanted: int, exact: bool) ->
         ]
     else:
         rates = outcome.rates_on(core, tuning, right, wanted)
-    tests, vectors = (outcome.real_columns(pairs)[:, : len(rates) - 1] for pairs in (left, right))
+    tests, vectors = (core.columns_of(pairs)[:, : len(rates) - 1] for pairs in (left, right))
     # A run cannot see an error that its test functions and its start share.
     imprecise = np.flatnonzero(~found.converged[:wanted] | (found.errors[:wanted] > _PRECISE * found.norm))
     cause = "the matrix is so stiff or so far from normal that the pilot could not pin its eigenvalue down"

@@ -184,6 +184,11 @@ def test_a_run_with_signs_finds_a_complex_sectors_level(never_direct):
     assert abs(result.eigenvalues[0] - mpimc.exact(operator, 1).eigenvalues[0]) < 5 * result.errors[0] < 0.05
 
 
-def test_a_run_with_signs_and_no_mirror_says_what_it_needs():
+def test_a_run_with_signs_and_no_mirror_has_complex_weights_if_it_is_hermitian(never_direct):
+    operator = random_ring(12, 2, 1, True)
+    exact, found = mpimc.exact(operator, 1), mpimc.solve(operator, eigenpairs=1, particles=1000, seed=1)
+    assert abs(found.eigenvalues[0] - exact.eigenvalues[0]) < 5 * found.errors[0] < 1e-3
+    ours, theirs = found.expectations["O"], exact.expectations["O"].values[0]
+    assert abs(ours.values[0] - theirs) < 5 * ours.errors[0] < abs(theirs)
     with pytest.raises(mpimc.InputError, match="reflection or inversion"):
-        mpimc.solve(random_ring(20, 2, 1, True), particles=1000)
+        mpimc.solve(random_ring(20, 2, 1, False), particles=1000)

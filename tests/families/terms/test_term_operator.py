@@ -200,8 +200,8 @@ def test_exact_takes_the_whole_space_or_what_the_start_reaches():
     assert [each.eigenvalues[0] for each in found] == pytest.approx([-11, -2])
 
 
-def test_complex_terms_are_sent_to_exact():
-    terms = sum(x(i) + 3e-7 * y(i) * z((i + 1) % 40) for i in range(40))
+def test_complex_terms_that_are_not_hermitian_are_sent_to_exact():
+    terms = sum(x(i) + 3e-7j * z(i) * z((i + 1) % 40) for i in range(40))
     with pytest.raises(mpimc.InputError, match=r"exact.*imaginary parts of up to 3e-07"):
         mpimc.solve(mpimc.TermOperator(sites=40, terms=terms), particles=1000)
 
