@@ -1,66 +1,57 @@
-"""This tree beside an earlier commit: efficiency with the pilot counted, and the time to compile.
+"""This tree beside an earlier commit: each family's efficiency, with the pilot counted.
 
-python analysis/beside_commit.py 0933db3
+python analysis/beside_commit.py 3e0f0a0
 """
 
-import json
-import os
+import math
+import re
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import common
 
 ROOT = Path(__file__).parents[1]
-FIRST_RUN = "ising2d --size 48 --seed 1"  # the README's
-PROBLEMS = {"ising2d --size 48": 30, "ising3d --size 10x10": 100, "tfim --size 64": 90}  # and their seconds
+PROBLEMS = {  # and their CPU seconds
+    "ising2d --size 48": 30,
+    "ising3d --size 10x10": 60,
+    "tfim --size 64": 60,
+    "heisenberg --size 8x8": 60,
+    "tfim --size 10x10 --field 3.04438": 60,
+    "tfim --size 32x32 --field 3.04438": 200,
+    "hubbard --size 12 --up 6 --down 6 --interaction 4 --particles 1e5": 30,
+    "rydberg_ring.py --particles 2e4": 30,
+    "slab --width 60": 20,
+    "slab --width 3.707444": 20,
+}
 
 
-def timed(source: Path, cache: Path, line: str) -> tuple[dict, float]:
-    """(JSON, wall seconds) of a run of the package in `source`."""
-    environment = os.environ | {"PYTHONPATH": str(source), "MPIMC_CACHE_DIR": str(cache)}
-    with tempfile.TemporaryDirectory() as folder:
-        began, words = time.perf_counter(), common.command(["run", *line.split(), "--json"])
-        done = subprocess.run(words, env=environment, cwd=folder, capture_output=True, text=True)
-    if done.returncode not in (0, common.STOPPED):
-        raise SystemExit(done.stderr)
-    return json.loads(done.stdout), time.perf_counter() - began
-
-
-def compile_seconds(source: Path, cache: Path) -> float:
-    cold, warm = (timed(source, cache, FIRST_RUN)[1] for _ in range(2))
-    return cold - warm
-
-
-def efficiencies(source: Path, cache: Path, problem: str) -> dict[str, float]:
-    timed(source, cache, f"{problem} --seed 1 --particles 2000 --iterations 20")  # compiles
-    limits = f"--seed 1 --target-error 1e-9 --walltime {PROBLEMS[problem]}s --output run.h5"
-    result = timed(source, cache, f"{problem} {limits}")[0]
-    errors = {f"λ{n}": level["relative_error"] for n, level in enumerate(result["eigenvalues"], 1)}
-    errors["gap"] = result["gaps"][0]["error"]
-    return {
-        name: common.efficiency(error or float("nan"), result["cpu_seconds"])
-        for name, error in errors.items()
-    }
+def efficiencies(result: dict) -> list[float]:
+    """Of λ1 and of the gap."""
+    errors = result["eigenvalues"][0]["relative_error"], result["gaps"][0]["error"]
+    return [common.efficiency(error or math.nan, result["cpu_seconds"]) for error in errors]
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
+    parser = common.timed_parser(__doc__)
     parser.add_argument("commit")
-    commit = parser.parse_args().commit
+    arguments = parser.parse_args()
+    common.print_head(["Problem", f"λ1, over {arguments.commit}", "Gap", "Reliable then", "Now"])
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "mpimc"])
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", arguments.commit, "mpimc"])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        trees = [(Path(folder), Path(folder, "their kernels")), (ROOT, Path(folder, "our kernels"))]
-        common.print_head(["Measure", commit, "This tree", "Ratio"])
-        theirs, ours = (compile_seconds(*tree) for tree in trees)
-        common.print_row("seconds to compile", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}")
-        for problem in PROBLEMS:
-            before, now = (efficiencies(*tree, problem) for tree in trees)
-            for name in now:
-                cells = (before[name], now[name], now[name] / before[name])
-                common.print_row(f"`{problem}`, {name}", *(f"{cell:.3g}" for cell in cells))
+        for line in (line for line in PROBLEMS if re.search(arguments.only, line)):
+            example, results = ROOT / "examples" / line.split()[0], []
+            file = example.read_text("utf-8") if example.exists() else ""
+            for tree in (folder, str(ROOT)):
+                common.run_for(f"{line} --iterations 2", 1e6, 1, file, arguments, PYTHONPATH=tree)  # compiles
+                results.append(common.run_for(line, PROBLEMS[line], 1, file, arguments, PYTHONPATH=tree))
+            before, now = map(efficiencies, results)
+            common.print_row(
+                f"`{line}`",
+                *(f"{ours / theirs:.2g}" for ours, theirs in zip(now, before, strict=True)),
+                *(sum(level["reliable"] for level in result["eigenvalues"]) for result in results),
+            )
 
 
 if __name__ == "__main__":

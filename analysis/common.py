@@ -14,6 +14,14 @@ from pathlib import Path
 from typing import Any
 
 STOPPED = 75
+# mpimc, told to stop once this rank has had so many CPU seconds, however busy the machine is.
+LIMITED = """
+import signal, sys
+from mpimc.cli.main import main
+signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGUSR1))
+signal.setitimer(signal.ITIMER_PROF, float(sys.argv.pop(1)))
+sys.exit(main())
+"""
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -56,22 +64,47 @@ def timed_parser(description: str | None) -> argparse.ArgumentParser:
     arguments.add_argument("--only", default="", help="a pattern that the problems must contain")
     arguments.add_argument("--time", type=float, default=1.0, help="a factor on the length of every run")
     arguments.add_argument("--seed", default="1")
+    arguments.add_argument("--one-rank", action="store_true", help="give one rank the CPU time of all")
     return arguments
 
 
 def run_for(
-    line: str, seconds: float, ranks: int, file: str, arguments: argparse.Namespace
+    line: str, seconds: float, ranks: int, file: str, arguments: argparse.Namespace, **environment: str
 ) -> dict[str, Any]:
-    """The JSON of a run that goes on until its time is up. `file` is the text of a file that it names."""
-    limits = f"--target-error 1e-9 --walltime {seconds * arguments.time}s --seed {arguments.seed}"
-    words = command(["run", *f"{line} {limits} --output run.h5 --json".split()], ranks, arguments.launcher)
+    """The JSON of a run until each rank's CPU time is up. `file` is the text of a file that it names."""
+    seconds, ranks = (seconds * ranks, 1) if arguments.one_rank else (seconds, ranks)
+    words = shlex.split(arguments.launcher.format(ranks=ranks)) if ranks > 1 else []
+    words += [sys.executable, "-c", LIMITED, str(seconds * arguments.time), "run", *line.split()]
+    words += f"--target-error 1e-9 --seed {arguments.seed} --output run.h5 --json".split()
     with tempfile.TemporaryDirectory() as folder:
         if file:
             Path(folder, next(word for word in line.split() if "." in word)).write_text(file)
-        done = subprocess.run(words, capture_output=True, text=True, cwd=folder)
+        done = subprocess.run(words, capture_output=True, text=True, cwd=folder, env=os.environ | environment)
     if done.returncode not in (0, STOPPED):
         sys.exit(done.stderr)
     return json.loads(done.stdout)
+
+
+def beside_clusters(source: str, result: dict[str, Any], seconds: float, seed: str) -> str:
+    """The first gap by that C++ program, from the shortest distance that agrees with all the longer ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        program, sides = Path(folder, "clusters"), result["options"]["size"].split("x")
+        subprocess.run(
+            ["g++", "-O3", "-march=native", "-o", program, Path(__file__).with_name(source)], check=True
+        )
+        peer = json.loads(subprocess.check_output([program, *sides, str(seconds), seed]))
+    value, error = next(
+        (gap["value"], gap["error"])
+        for n, gap in enumerate(peer["gaps"])
+        if all(abs(gap["value"] - later["value"]) <= 2 * later["error"] for later in peer["gaps"][n:])
+    )
+    ours, spent = (
+        efficiency(result["gaps"][0]["error"] or math.inf, result["cpu_seconds"]),
+        peer["cpu_seconds"],
+    )
+    return (
+        f"clusters {with_error(value, error)} in {spent:.0f} s: {ours / efficiency(error, spent):.2g} times"
+    )
 
 
 def efficiency(error: float, seconds: float) -> float:

@@ -3,11 +3,8 @@
 The efficiency is 1 / (error² × CPU seconds), with the pilot counted. It is given for ln λ1 and the first gap.
 """
 
-import json
 import math
 import re
-import subprocess
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,9 +28,8 @@ class Row(NamedTuple):
 def rows() -> list[Row]:
     xx = "xxz --temperature 0.04 --anisotropy 0 --trotter 24"
     return [
-        Row("ising3d --size 8x8", 300),
-        *(Row(f"ising3d --size {size}", 100) for size in ("10x10", "9x11")),
-        *(Row(f"ising3d --size {size}", 300) for size in ("12x12", "16x16", "24x24")),
+        *(Row(f"ising3d --size {size}", 100) for size in ("8x8", "10x10", "9x11")),
+        *(Row(f"ising3d --size {size}", 300) for size in ("16x16", "32x32")),
         Row("ising2d --size 48", 30),
         Row("ising2d --size 512", 600, 2),
         Row("hard_hexagons.py --eigenpairs 1", 120, 2, "hard_hexagons.py", 48 * BAXTER),
@@ -53,22 +49,6 @@ def known_logs(row: Row, levels: list[dict]) -> list[float]:
     return [level["exact_log_abs"] for level in levels if level["exact_log_abs"] is not None]
 
 
-def wolff_gap(size: str, seconds: float, seed: str) -> tuple[float, float, float]:
-    """(value, error, CPU seconds), from the shortest distance that agrees with all the longer ones."""
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder, "cluster_baseline")
-        source = FOLDER / "cluster_baseline.cpp"
-        subprocess.run(["g++", "-O3", "-march=native", "-o", program, source], check=True)
-        printed = subprocess.check_output([program, *size.split("x"), str(seconds), seed])
-    gaps = (peer := json.loads(printed))["gaps"]
-    chosen = next(
-        gap
-        for n, gap in enumerate(gaps)
-        if all(abs(gap["value"] - later["value"]) <= 2 * later["error"] for later in gaps[n:])
-    )
-    return chosen["value"], chosen["error"], peer["cpu_seconds"]
-
-
 def main() -> None:
     arguments = common.timed_parser(__doc__).parse_args()
     names = "Problem, CPU s, ln λ, Off by σ, Gap, Reliable, Efficiencies, Wolff clusters"
@@ -83,10 +63,9 @@ def main() -> None:
         errors = [levels[0]["relative_error"], *(gap["error"] for gap in result["gaps"][:1])]
         efficiencies, beside = [common.efficiency(error, seconds) for error in errors], ""
         if result["model"] == "ising3d":
-            size = result["options"]["size"]
-            value, error, spent = wolff_gap(size, WOLFF_SECONDS * arguments.time, arguments.seed)
-            ratio = efficiencies[1] / common.efficiency(error, spent)
-            beside = f"{common.with_error(value, error)} in {spent:.0f} s: {ratio:.1f} times"
+            beside = common.beside_clusters(
+                "cluster_baseline.cpp", result, WOLFF_SECONDS * arguments.time, arguments.seed
+            )
         common.print_row(
             f"`{row.line}`",
             f"{seconds:.0f}",

@@ -1,4 +1,4 @@
-"""Sums of terms: what a run of a given length reaches, beside known values and ALPS's loop algorithm.
+"""Sums of terms: what a run of a given length reaches, beside known values, clusters and ALPS.
 
 The efficiency is 1 / (error² × CPU seconds) of the first eigenvalue, with the pilot counted.
 """
@@ -6,6 +6,7 @@ The efficiency is 1 / (error² × CPU seconds) of the first eigenvalue, with the
 import json
 import re
 import subprocess
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,26 @@ hop = np.zeros((4, 4))
 hop[1, 2], hop[2, 2] = np.exp(0.25), -1
 terms = [((i, (i + 1) % 64), hop) for i in range(64)]
 operator = mpimc.TermOperator(sites=64, terms=terms, which="highest", start=[1, 0] * 32)
+"""
+BOSONS = """
+import mpimc
+square = mpimc.lattice("square", ({side}, {side}))
+create, remove, count = (mpimc.site_operator(name, {states}) for name in ("b+", "b", "n"))
+hops = [-create(i) * remove(j) - create(j) * remove(i) for i, j in square.bonds()]
+repulsion = [{repulsion} / 2 * count(i) * (count(i) - 1) for i in range(square.sites)]
+operator = mpimc.TermOperator(
+    sites=square.sites, site_states={states}, terms=[hops, repulsion], start=[1] * square.sites
+)
+"""
+# An open array with a blockade radius of 1.15 spacings, near the onset of the checkerboard.
+RYDBERG = """
+import itertools, math
+import mpimc
+square = mpimc.lattice("square", (16, 16), boundary="open")
+sx, n, places = mpimc.site_operator("sx"), mpimc.site_operator("n"), square.positions
+pairs = itertools.combinations(range(256), 2)
+tails = [(1.15 / math.dist(places[i], places[j])) ** 6 * n(i) * n(j) for i, j in pairs]
+operator = mpimc.TermOperator(sites=256, terms=[tails, [-sx(i) - 1.1 * n(i) for i in range(256)]])
 """
 HEAT_BATH = """
 import numpy as np
@@ -40,6 +61,7 @@ class Row(NamedTuple):
     ranks: int = 1
     known: tuple[float, ...] = ()
     alps: str = ""  # the arguments of alps_peer.py
+    clusters: bool = False  # whether worldline_baseline.cpp runs beside it
     file: str = ""  # the text of the file that the line names
 
 
@@ -78,9 +100,25 @@ def rows() -> list[Row]:
         Row("heisenberg --size 10x10", 100, alps="heisenberg 10 72 5e4"),
         Row(f"tfim --size 8x8 {critical}", 100, alps=f"tfim 8 16 5e4 {CRITICAL_FIELD}"),
         Row(f"tfim --size 10x10 {critical}", 100, alps=f"tfim 10 20 3e4 {CRITICAL_FIELD}"),
-        Row("heisenberg --size 14x14 --eigenpairs 1", 600, 2),
-        Row("terms open-ising-14.txt --eigenpairs 1", 600, 2, file=open_ising_text(14)),
-        Row("exclusion-64.py --eigenpairs 1", 240, 2, (exclusion_eigenvalue(64, 0.25),), file=EXCLUSION),
+        Row(f"tfim --size 16x16 {critical}", 100, clusters=True),
+        Row(f"tfim --size 32x32 {critical}", 200, clusters=True),
+        Row("heisenberg --size 16x16", 300, 2, (-171.514,)),
+        *(
+            Row(
+                f"bosons-{side}-{repulsion}.py --eigenpairs 1",
+                time,
+                ranks,
+                file=BOSONS.format(side=side, repulsion=repulsion, states=states),
+            )
+            for side, repulsion, states, time, ranks in (
+                (6, 16, 5, 120, 1),
+                (6, 8, 6, 120, 1),
+                (8, 16, 5, 300, 2),
+            )
+        ),
+        Row("rydberg-16.py", 300, 2, file=RYDBERG),
+        Row("terms open-ising-14.txt --eigenpairs 1", 70, 2, file=open_ising_text(14)),
+        Row("exclusion-64.py --eigenpairs 1", 30, 2, (exclusion_eigenvalue(64, 0.25),), file=EXCLUSION),
         *(
             Row(f"heat-bath-{side}.py", time, file=HEAT_BATH.format(side=side))
             for side, time in ((5, 20), (12, 100))
@@ -113,7 +151,7 @@ def main() -> None:
             "Off by σ",
             "Reliable",
             "Efficiency",
-            "ALPS",
+            "Peer",
         ]
     )
     for row in (row for row in rows() if re.search(arguments.only, row.line)):
@@ -137,8 +175,14 @@ def main() -> None:
             ),
             ", ".join("yes" if level["reliable"] else "no" for level in levels),
             f"{ours:.3g}",
-            beside_alps(row, arguments.alps, ours),
+            common.beside_clusters(
+                "worldline_baseline.cpp", result, row.seconds * arguments.time, arguments.seed
+            )
+            if row.clusters
+            else beside_alps(row, arguments.alps, ours),
         )
+        for warning in result["warnings"]:
+            print(warning, file=sys.stderr)
 
 
 if __name__ == "__main__":
