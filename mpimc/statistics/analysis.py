@@ -103,13 +103,14 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
     rung = Rung(
         tuning.particles, scale * values, scale * errors, tuning.least_bias, analysis.reliable(), labels
     )
-    biased = _with_bias(analysis, [*(tuning.ladder or ()), rung])
+    biased = _with_bias(analysis, [*(tuning.ladder or ()), rung], tuning.shift)
     others = [one for one in biased.findings if one.check.reads not in (evidence.Ladder, evidence.Flagged)]
     return replace(biased, rung=replace(rung, sound=replace(biased, findings=others).reliable()))
 
 
-def _with_bias(analysis: Analysis, rungs: Sequence[Rung]) -> Analysis:
+def _with_bias(analysis: Analysis, rungs: Sequence[Rung], shift: float) -> Analysis:
     bias, k = ladder.bias_of(rungs), len(analysis.values)
+    shares = bias.sizes[:k] / abs(rungs[-1].values[:k] - shift)
     levels, gaps = np.split(bias.sizes / np.exp(analysis.log_scale), [k])
     # Noise that is far below the bias need not be known well, once the start has been forgotten.
     relaxation = analysis.question.relaxations.max() if analysis.question else 0
@@ -127,7 +128,7 @@ def _with_bias(analysis: Analysis, rungs: Sequence[Rung]) -> Analysis:
         gap_errors=np.hypot(analysis.gap_errors, gaps),
         gap_spreads=np.hypot(analysis.gap_spreads, gaps),
         findings=health.with_followers(
-            found + health.findings(evidence.Ladder(bias.unbounded[:k], bias.measured))
+            found + health.findings(evidence.Ladder(bias.unbounded[:k], bias.measured, shares))
         ),
     )
 
@@ -140,7 +141,7 @@ def best_rung(unfinished: Analysis, question: Question) -> Analysis | None:
     (values, gaps), (errors, gap_errors) = np.split(last.values, [k]), np.split(last.errors, [k])
     doubts = health.findings(evidence.Unsound(~last.sound))
     bare = Analysis(0.0, values, errors, 0 * errors, gaps, gap_errors, 0 * gaps, doubts, None, np.arange(k))
-    earlier = _with_bias(replace(bare, labels=last.labels), rungs)
+    earlier = _with_bias(replace(bare, labels=last.labels), rungs, question.tuning.shift)
     trusted = earlier.reliable().sum() - unfinished.reliable().sum()
     is_closer = not (unfinished.errors * np.exp(unfinished.log_scale)).max() < earlier.errors.max()
     return earlier if trusted > 0 or (trusted == 0 and is_closer) else None

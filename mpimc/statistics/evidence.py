@@ -97,6 +97,7 @@ class Ladder(NamedTuple):
 
     unbounded: np.ndarray
     measured: bool
+    shares: np.ndarray  # each bias over the distance from the shift, which is about the spectrum's width
 
 
 class Unsound(NamedTuple):

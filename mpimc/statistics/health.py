@@ -270,6 +270,12 @@ def unbounded_bias(e: Ladder) -> np.ndarray:
     return e.unbounded
 
 
+@check(Ladder, "the initiators' bias may span much of the spectrum", PARTICLES, Spoils.VALUE)
+def vast_bias(e: Ladder) -> np.ndarray:
+    """The core holds almost nothing of the vector, so the value could be any of countless levels."""
+    return e.shares > _NO_SIGNAL
+
+
 @check(Unsound, "it comes from the last finished population, whose run was in doubt", "a resume")
 def unsound_rung(e: Unsound) -> np.ndarray:
     """A stopped job shows that population's values, but has not kept its series."""

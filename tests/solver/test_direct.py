@@ -48,7 +48,7 @@ def test_a_direct_answer_is_a_whole_result(tmp_path):
         assert again.to_json() == result.to_json()
         assert np.array_equal(again.vectors.weights, result.vectors.weights)
     assert "solved directly" in tables.one_result(result)
-    assert spreadsheet.render([("direct.h5", result)]).splitlines()[1].endswith(b'"true"')
+    assert spreadsheet.render([("direct.h5", result)]).splitlines()[1].endswith(b'"true","[0]",1')
     assert render("direct.h5", result, "png").startswith(b"\x89PNG")
 
 

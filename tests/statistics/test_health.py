@@ -90,6 +90,7 @@ def climbed(values, sound=True):
 TRIGGERS = {
     "unmeasured_bias": lambda: climbed([1.01]),
     "unbounded_bias": lambda: climbed([1.02, 1.01]),
+    "vast_bias": lambda: climbed([5.0, 2.0]),
     "unsound_rung": lambda: best_rung(verdict(noisy(PAIR, 2), 1), climbed([1.1], sound=False).question),
     "no_iterations": lambda: verdict(noisy(PAIR, 2)),
     "no_test_function": lambda: verdict(noisy(PAIR), eigenpairs=3),
@@ -155,8 +156,8 @@ def test_each_check_has_a_reason_and_a_row_in_the_manual(name):
 
 @pytest.mark.parametrize("power", [0.3, 0.5, 1, 2])
 def test_the_error_covers_a_bias_that_falls_as_a_power_of_the_population(power):
-    found = climbed(1 + 0.05 * (np.array([16, 4]) ** power - 1))
-    assert found.reliable()[0] and 1.1 * found.errors[0] * np.exp(found.log_scale) > 0.05
+    found = climbed(1 + 0.01 * (np.array([16, 4]) ** power - 1))
+    assert found.reliable()[0] and 1.1 * found.errors[0] * np.exp(found.log_scale) > 0.01
 
 
 def test_the_error_covers_a_bias_at_its_turn():
