@@ -52,6 +52,7 @@ class Tuning:
     tests: CoreForm | MixtureForm | None = None
     rates: np.ndarray | None = None
     renews_trials: bool = False
+    has_wells: bool = False  # the trial functions span wells that the first vector may leave
     trial_rate: float = 0.0
     trial_states: np.ndarray | None = None
     trial_weights: np.ndarray | None = None

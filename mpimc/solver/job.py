@@ -225,7 +225,8 @@ class Job:
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
         young = tuning.renews_trials and k > 1
         stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
-        return WeightLayout(k, stride, YOUNG_SETS * young, parts, int(tuning.initiators))
+        references = int(young and tuning.has_wells)
+        return WeightLayout(k, stride, YOUNG_SETS * young, parts, int(tuning.initiators), references)
 
     @property
     def _vectors(self) -> int:
@@ -338,6 +339,9 @@ class Job:
     def _renew(self, state: RunState, population: Population, scheme: Scheme, stream: Stream) -> None:
         plan = self._layout
         main, young = slice(1, plan.k), plan.due(state.iteration)
+        if plan.references and (rates := self._tuning.rates) is not None:
+            if state.iteration % trial_vectors.rebalancing_interval(rates[-2], plan.stride) == 0:
+                trial_vectors.rebalance(population, self._trial_functions, plan, scheme.teeth)
         if plan.parts and state.iteration % plan.window == 0:
             # The set that is about to be renewed is the oldest.
             self._forward_walking.insert(
@@ -347,7 +351,7 @@ class Job:
         if 0 < state.window <= state.age:
             targets, state.age = [*targets, main], 0
         if targets:
-            trial_vectors.renew(population.particles, self._trial_functions, targets)
+            trial_vectors.renew(population.particles, self._trial_functions, targets, plan.reference)
 
     def _consider_renewal(self, state: RunState, step: Step) -> None:
         """The main vectors go on as they are, and so without bias, for as long as their signs cancel."""

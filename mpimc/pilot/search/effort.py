@@ -7,6 +7,7 @@ from mpimc.pilot.search.chain import BLOCK, Chain
 
 MOST_WALKERS = 8 * BLOCK
 SHORTEST_LAG = 1 / 64
+MOST_FEEDS = 3  # whatever they cost, since a well that is left out would put the whole run in doubt
 _PAIRS = 2**15  # of a walker and its ancestor, in a first round that can afford them
 _GROWTH = 3  # from one round to the next
 _STAGE_COST = 1e9  # for each share
@@ -75,9 +76,6 @@ class Effort:
 
     def allows_another(self, spent: float) -> bool:
         return self.round + 1 < _MOST_ROUNDS and spent + 3 * _STAGE_COST <= _WHOLE_COST
-
-    def allows_another_well(self, spent: float, feeds: int) -> bool:
-        return feeds < _MOST_ROUNDS and spent + 3 * _STAGE_COST <= _WHOLE_COST
 
     def _budget(self, share: float) -> float:
         return share * _STAGE_COST / (1 if self.wanted else 4)

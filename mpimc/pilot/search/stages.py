@@ -143,12 +143,13 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, progress.fed_rate, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
     limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
-    wells = wells_beside(walk, paths, widest, moments, white, lag, limit)
+    too_many = len(chain.parting) > MOST_PARITIES
+    wells = [] if too_many else wells_beside(walk, paths, widest, moments, white, lag, limit)
     if group.sector_elements:  # whose first level may lie far above the tails of other sectors' coordinates
         wells = [well for well in wells if not well.is_tail]
     progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(widest)), lag=lag)
     taken = [well for well in wells if well.usable and well.least_rate <= limit]
-    if taken and not group.sector_elements and plan.allows_another_well(progress.spent, progress.feeds):
+    if taken and not group.sector_elements and progress.feeds < effort.MOST_FEEDS:
         return {"progress": _taking_in(walk, progress, taken)}
 
     if len(np.unique(chain.parts_of(progress.states))) > 1 and chain.site_stride == 1:
@@ -157,7 +158,7 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
         coordinates = with_zeros(coordinates, 1, 1.0)
     slowest = coordinates.form.coefficients[:, np.argsort(coordinates.rates, kind="stable")[: wanted + 2]]
     # A deeper well that was not taken in may catch one walk and be lost by the next, so it stays on record.
-    in_doubt = len(chain.parting) > MOST_PARITIES or progress.well_rate <= 0
+    in_doubt = too_many or progress.well_rate <= 0
     progress = dataclasses.replace(
         progress,
         coordinates=coordinates,
@@ -259,6 +260,7 @@ def _find_levels(walk: Walk, progress: Progress, eigenpairs: int) -> Changes:
         "searched": True,
         "progress": None,
         "renews_trials": True,
+        "has_wells": progress.wells is not None,
         "start_states": progress.states[walk.comb(shares, len(shares))],
         "trial_states": progress.states,
         "trial_weights": np.ascontiguousarray((outcome.trials.on(space)(progress.states) * shares).T),
