@@ -75,6 +75,8 @@ def estimate(series: Sequence[Series], question: Question) -> Estimates:
     if burn_in is None:
         late = Reweighted(runs, shortest // 2, 0, 0)
         noise = levels_of(late, views_of(runs)[0], question, None).noise[:shortest, : question.eigenpairs]
+        if question.tuning.has_wells:  # The first vector drains from them, which only its growth shows.
+            noise = np.column_stack([noise, log_growths(runs[0], 0)[:shortest]])
         burn_in = min(max(burn_in_from(noise), math.ceil(BURN_IN_RELAXATIONS * slowest)), shortest // 2)
     growths = [log_growths(run, burn_in // 2) for run in runs]
 
