@@ -6,11 +6,12 @@ each site a matrix, its mean field, and a step moves the site's amplitudes towar
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from mpimc.pilot.grafts import grafted
 from mpimc.sites.couplings import Table
 from mpimc.states.space import SiteSpace
 
@@ -19,6 +20,8 @@ Hop = tuple[Table, dict[int, int]]  # its sizes for each old state, and the shif
 _STEPS, _MOST_STARTS, _FEWEST_STARTS = 96, 64, 8
 _WORK = 1e8  # products of a coefficient and an amplitude, in all the steps; about a quarter of a second
 _MOST_ENTRIES = 2**21
+_MOST_GRAFTS = 8  # that are relaxed again
+_SAME_MEAN = 0.01  # of a site's usual field
 _FAINTEST = 1e-3  # amplitude, so that no state is lost for good; and the weakest pattern of a start
 
 
@@ -29,6 +32,8 @@ class Relaxed(NamedTuple):
     hopping: np.ndarray  # the hops' part of those
     amplitudes: np.ndarray  # [start, site, state]
     fields: np.ndarray  # [start, site, state]: the diagonal of the mean field
+    resolution: float = 0.0  # means that are closer may differ only in how far they have relaxed
+    is_complete: bool = True  # two halves of the starts each led to the best mean
 
 
 class MeanField:
@@ -36,10 +41,17 @@ class MeanField:
 
     def __init__(self, space: SiteSpace, potential: Iterable[Table], hops: Iterable[Hop]) -> None:
         self._space, q = space, space.site_states
-        factors, values, self._constant = _monomials([*((each, {}) for each in potential), *hops], q)
+        tables = [*((each, {}) for each in potential), *hops]
+        factors, values, self._constant = _monomials(tables, q)
         self._entries = factors.size
         if not 0 < self._entries <= _MOST_ENTRIES:
             return
+        supports = [np.array(sites, int) for (sites, _), _ in tables]
+        ends = np.cumsum([0, *map(len, supports)])
+        touches = sparse.csr_array(
+            (np.ones(ends[-1]), np.concatenate(supports), ends), (len(supports), space.sites)
+        )
+        self._adjacency = sparse.csr_array(touches.T @ touches)
         # A variable is one site's product, and the last stands for 1.
         variables, factors = np.unique(
             np.append(factors, -1) % (space.sites * q * q + 1), return_inverse=True
@@ -73,7 +85,8 @@ class MeanField:
         space, random = self._space, np.random.default_rng(0)
         exists = (np.arange(space.site_states) < space.sizes[:, None])[..., None]
         if not 0 < self._entries <= _MOST_ENTRIES:
-            return Relaxed(*np.empty((2, 0)), *np.empty((2, 0, *exists.shape[:2])))
+            none = np.empty((0, *exists.shape[:2]))
+            return Relaxed(np.empty(0), np.empty(0), none, none)
         work = self._gradient.nnz / 4 + self._others.size + 8 * exists.size
         count = int(np.clip(_WORK / _STEPS / work, _FEWEST_STARTS, _MOST_STARTS))
         patterns = random.normal(size=(*exists.shape[:2], count)) * np.geomspace(_FAINTEST, 3, count)
@@ -84,10 +97,38 @@ class MeanField:
         # The usual size of a site's field damps its steps.
         diagonal, rest = self._fields(amplitudes[..., -_FEWEST_STARTS:])
         damping = (2 * (diagonal - bias).std(axis=1) + rest.max(axis=1)).mean(axis=1)[:, None, None]
+        amplitudes = self._descended(amplitudes, unbiased * bias, 1 - unbiased, damping, exists)
+
+        def bred(states: np.ndarray) -> np.ndarray:
+            return grafted(states, self._adjacency, lambda trials: self._means(trials, count))
+
+        half, is_given = (
+            np.r_[np.zeros(len(digits)), np.arange(count) // 2 % 2],
+            np.arange(len(unbiased)) < len(digits),
+        )
+        bests = np.dstack([bred(amplitudes[..., is_given | (half == n)])[..., 0] for n in range(2)])
+        grafts = np.dstack([bests, bred(np.dstack([bests, amplitudes]))[..., :_MOST_GRAFTS]])
+        amplitudes = np.dstack([self._descended(grafts, 0.0, 1.0, damping, exists), amplitudes])
+        means, (diagonal, rest) = self._means(amplitudes, count), self._fields(amplitudes)
+        order, hopping = np.argsort(-means, kind="stable"), (rest * amplitudes).sum(axis=(0, 1))
+        return Relaxed(
+            means[order],
+            hopping[order],
+            amplitudes.transpose(2, 0, 1)[order],
+            diagonal.transpose(2, 0, 1)[order],
+            resolution := _SAME_MEAN * float(np.median(damping)),
+            bool(means.max() - means[:2].min() <= resolution),
+        )
+
+    def _descended(
+        self, amplitudes: np.ndarray, bias: Any, hopping: Any, damping: np.ndarray, exists: np.ndarray
+    ) -> np.ndarray:
+        """The first steps take the `bias` off the mean field, and have only that share of the `hopping`."""
         for step in range(_STEPS):
-            held_back = unbiased * np.clip(2 - 4 * step / _STEPS, 0, 1)
+            held_back = np.clip(2 - 4 * step / _STEPS, 0, 1)
             diagonal, rest = self._fields(amplitudes)
-            diagonal, rest = np.where(exists, diagonal - held_back * bias, -np.inf), rest * (1 - held_back)
+            diagonal = np.where(exists, diagonal - held_back * bias, -np.inf)
+            rest = rest * (1 - held_back * (1 - hopping))
             level = (np.where(exists, diagonal, 0) * amplitudes**2 + rest * amplitudes).sum(
                 axis=1, keepdims=True
             )
@@ -95,12 +136,12 @@ class MeanField:
             amplitudes = _normalised((rest + damping * amplitudes + 1e-100) / (below + damping + 1e-100))
             if step < _STEPS * 3 // 4:
                 amplitudes = _normalised(np.maximum(amplitudes, _FAINTEST * exists))
-        variables, products = self._products(amplitudes)
-        means = self._constant + (variables * (self._mean @ products)).sum(axis=0)
-        order, hopping = np.argsort(-means, kind="stable"), (rest * amplitudes).sum(axis=(0, 1))
-        return Relaxed(
-            means[order], hopping[order], *(each.transpose(2, 0, 1)[order] for each in (amplitudes, diagonal))
-        )
+        return amplitudes
+
+    def _means(self, amplitudes: np.ndarray, batch: int) -> np.ndarray:
+        parts = (self._products(amplitudes[..., n : n + batch]) for n in range(0, amplitudes.shape[2], batch))
+        sums = [(variables * (self._mean @ products)).sum(axis=0) for variables, products in parts]
+        return self._constant + np.concatenate(sums)
 
     def _products(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variables, and what multiplies them in the monomials."""

@@ -48,22 +48,30 @@ class Survey:
         digits = np.vstack([self._starts, self.flips.pattern]).astype(int)
         return MeanField(self._space, self._potential, self._hops).relaxed(digits)
 
-    @functools.cached_property
-    def phases(self) -> np.ndarray:
-        """[phase, site, state]: the amplitudes of the relaxed states that could hold a low level.
+    @property
+    def has_metastable_phases(self) -> bool:
+        return len(self._hopeful) > 1 and np.ptp(self.relaxed.means[self._hopeful]) > self.relaxed.resolution
 
-        There are none unless every hop changes one site, for only then are their ratios right to first order.
+    @property
+    def phases(self) -> np.ndarray:
+        """[phase, site, state]: the amplitudes of the relaxed states that could hold a low level."""
+        return self.relaxed.amplitudes[self._hopeful]
+
+    @functools.cached_property
+    def _hopeful(self) -> list[int]:
+        """None unless every hop changes one site, for only then are their ratios right to first order.
+
         A state is given up if twice its hopping would still leave it below the best one's softest excitation.
         """
-        means, hopping, amplitudes, fields = self.relaxed
+        means, hopping, amplitudes, fields, *_ = self.relaxed
         if not (self.is_variational and len(means) and all(len(shifts) == 1 for _, shifts in self._hops)):
-            return amplitudes[:0]
+            return []
         softest = np.diff(np.sort(fields[0])[:, -2:]).min()
-        kept: list[np.ndarray] = []
-        for own in amplitudes[means + hopping >= means[0] - softest]:
-            if all((own * other).sum(axis=1).prod() < _SAME_PHASE for other in kept):
-                kept.append(own)
-        return np.array(kept[:_MOST_PHASES])
+        kept: list[int] = []
+        for n in np.flatnonzero(means + hopping >= means[0] - softest).tolist():
+            if ((amplitudes[n] * amplitudes[kept]).sum(axis=2).prod(axis=1) < _SAME_PHASE).all():
+                kept.append(n)
+        return kept[:_MOST_PHASES]
 
     @functools.cached_property
     def bottoms(self) -> np.ndarray:
@@ -71,7 +79,7 @@ class Survey:
 
         These have the start's site states, with the highest on the sites whose mean field favours them most.
         """
-        *_, amplitudes, fields = self.relaxed
+        amplitudes, fields = self.relaxed.amplitudes, self.relaxed.fields
         found = [amplitudes.argmax(axis=2)]
         if len(self._starts) and not self._space.is_mixed:
             places = np.argsort(np.argsort(fields[:, :, 1] - fields[:, :, 0], kind="stable"))

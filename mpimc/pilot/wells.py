@@ -26,7 +26,8 @@ def candidates(landscape: Landscape) -> np.ndarray:
         relaxed = relaxed[landscape.inside(relaxed)]
     # States of equal height are taken for images of each other.
     relaxed = relaxed[np.sort(np.unique(landscape.heights(relaxed).astype(np.float32), return_index=True)[1])]
-    states = np.concatenate([relaxed[:_MOST_RELAXED], _ordered_states(landscape)])
+    phases = landscape.graph.space.pack(landscape.survey.phases.argmax(axis=2))
+    states = np.concatenate([phases, relaxed[:_MOST_RELAXED], _ordered_states(landscape)])
     return states[np.sort(np.unique(states, axis=0, return_index=True)[1])]
 
 

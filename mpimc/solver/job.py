@@ -339,9 +339,8 @@ class Job:
     def _renew(self, state: RunState, population: Population, scheme: Scheme, stream: Stream) -> None:
         plan = self._layout
         main, young = slice(1, plan.k), plan.due(state.iteration)
-        if plan.references and (rates := self._tuning.rates) is not None:
-            if state.iteration % trial_vectors.rebalancing_interval(rates[-2], plan.stride) == 0:
-                trial_vectors.rebalance(population, self._trial_functions, plan, scheme.teeth)
+        if plan.rebalances(state.iteration, self._tuning.rates):
+            trial_vectors.rebalance(population, self._trial_functions, plan, scheme.teeth)
         if plan.parts and state.iteration % plan.window == 0:
             # The set that is about to be renewed is the oldest.
             self._forward_walking.insert(

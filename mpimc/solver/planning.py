@@ -74,9 +74,7 @@ def work_left(question: Question, particle_steps: int) -> float:
 def next_particles(settings: Settings, question: Question, series: Series, left: float) -> int:
     """More, if the finished run had too few and the work that is `left` pays for a try. Or else the same."""
     analysis, particles = analyse([series], question), settings.particles or 0
-    findings = (*analysis.findings, *(f for one in analysis.expected.values() for f in one.findings))
-    # A new start keeps the pilot, and so its doubts.
-    if not any(f.remedy == health.PARTICLES and f.check is not health.pilot_doubt for f in findings):
+    if health.PARTICLES not in _worthwhile_remedies(analysis, settings):
         return particles
     length = first_plan(settings, question)
     if settings.target_error is not None:  # which asks for as much work as it takes
@@ -87,6 +85,14 @@ def next_particles(settings: Settings, question: Question, series: Series, left:
         length = max(length, len(series))
     more = rounded(min(advised_particles(settings), MOST_CHOSEN, left / _step_cost(question) / length))
     return more if more >= _WORTH_A_RESTART * particles else particles
+
+
+def _worthwhile_remedies(analysis: Analysis, settings: Settings) -> set[str]:
+    """More work keeps the pilot, and so its doubts. Only a target asks for it where those would remain."""
+    findings = (*analysis.findings, *(f for one in analysis.expected.values() for f in one.findings))
+    doubts = [f.affected.argmax() for f in findings if f.check is health.pilot_doubt]
+    hopeful = slice(min(doubts) if doubts and settings.target_error is None else None)
+    return {f.remedy for f in findings if f.check is not health.pilot_doubt and f.affected[hopeful].any()}
 
 
 def advised_particles(settings: Settings) -> int:
@@ -141,7 +147,7 @@ def next_plan(
     remedies = analysis.remedies
     growth, longest, patience = 0.0, float(LONGEST_DEFAULT), float(_PATIENCE)
     if left is not None and settings.target_error is None:
-        cost = iteration_cost(settings, question)
+        cost, remedies = iteration_cost(settings, question), _worthwhile_remedies(analysis, settings)
         longest, patience = done + left / cost, _ON_HOPE * _MOST_UNASKED / cost
     if health.PARTICLES in remedies:
         longest = min(longest, patience)

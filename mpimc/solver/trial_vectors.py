@@ -32,11 +32,6 @@ _RIDGE = 0.01  # of a trial function's variance in the pilot, so that one with h
 _DIGITS, _LARGEST = 2.0**8, 2.0**19  # of whole numbers whose products add exactly over a tile
 
 
-def rebalancing_interval(rate: float, stride: int) -> int:
-    """The iterations in which a well that decays at this rate loses at most a factor of e^0.5."""
-    return max(int(stride / max(2 * rate * stride, 1)), 1)
-
-
 def stride_for(relaxation: float) -> int:
     return min(max(math.ceil(STRIDE_RELAXATIONS * relaxation), 1), _LONGEST_STRIDE)
 
@@ -85,6 +80,12 @@ class WeightLayout:
             return None
         first = self.k + iteration // self.stride % self.young_sets * (self.k - 1)
         return slice(first, first + self.k - 1)
+
+    def rebalances(self, iteration: int, rates: np.ndarray | None) -> bool:
+        """In every stride, and before the fastest of the tracked levels has decayed by e^0.5."""
+        if not self.references or rates is None:
+            return False
+        return iteration % max(int(self.stride / max(2 * rates[-2] * self.stride, 1)), 1) == 0
 
     def shares(self, spawning: bool) -> np.ndarray | None:
         """Each vector's part of the comb's teeth. None is equal parts."""

@@ -88,20 +88,20 @@ class Walk:
     """Runs on rank 0, and shares each jump among the ranks. `random` serves all else that a stage draws."""
 
     def __init__(self, chain: Chain, stream: Stream, share: Callable[[Any], list[Any]]) -> None:
-        self.chain, self._stream, self._share = chain, stream, share
+        self.chain, self.stream, self._share = chain, stream, share
         self.random = np.random.default_rng([stream.seed, stream.run])
         self.jumps, self.particle_steps = 0.0, 0
 
     def jump(self, states: np.ndarray, length: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Arrivals, and the logarithms of their factors."""
-        blocks = sorted(block for own in self._share((states, length, self._stream)) for block in own)
-        self._stream = self._stream.later(len(blocks))
+        blocks = sorted(block for own in self._share((states, length, self.stream)) for block in own)
+        self.stream = self.stream.later(len(blocks))
         self.particle_steps += len(states)
         return np.concatenate([each[1] for each in blocks]), np.concatenate([each[2] for each in blocks])
 
     def comb(self, shares: np.ndarray, teeth: int) -> np.ndarray:
         """The walkers that evenly spaced teeth pick."""
-        return subpopulations.comb(shares, teeth, self._stream.uniforms(Purpose.COMB, 0, 1)[0])
+        return subpopulations.comb(shares, teeth, self.stream.uniforms(Purpose.COMB, 0, 1)[0])
 
     def apart(
         self, states: np.ndarray, steps: int, length: float, confinement: Confinement | None = None
@@ -109,7 +109,7 @@ class Walk:
         """So many jumps of the subpopulations states[subpopulation, walker]."""
         walkers, size = np.concatenate(states), states.shape[1]
         return subpopulations.walk(
-            lambda own, *_: self.jump(own, length), walkers, steps, self._stream, Team(), size, confinement
+            lambda own, *_: self.jump(own, length), walkers, steps, self.stream, Team(), size, confinement
         )
 
     def paths(

@@ -14,7 +14,8 @@ _REMEDY = "fewer eigenpairs, a sector, or tests of your own"
 _CROWDED = "more levels lie close to this one than a run can carry"
 _TOO_MANY_SITES = "there are too many sites for the pilot to try them all"
 _LEFT_OUT = "the first vector may lie in a part of the space that the pilot could not take in"
-LASTING_CAUSES = (_CROWDED, _TOO_MANY_SITES, _LEFT_OUT)  # which another round would not take away
+_RUGGED = "there are too many wells for the pilot to be sure of the deepest"
+LASTING_CAUSES = (_CROWDED, _TOO_MANY_SITES, _LEFT_OUT, _RUGGED)  # which another round would not take away
 _HEAVY_TAILS = 50.0  # a kurtosis; that of a Gaussian's square is 15
 _NEAR = 0.5  # the share by which a first walk may overstate the rate of a level on rare states
 
@@ -25,6 +26,8 @@ def doubts_about(
     """The first, if there is one. A run tracks `count` levels, for the sake of `wanted` functions."""
     if progress.well_rate <= 0:
         return [Doubt(0, _LEFT_OUT, "a start")]
+    if progress.rugged:
+        return [Doubt(0, _RUGGED, "a start in the deepest well that you know")]
     if wanted and chain.site_stride > 1:
         return [Doubt(1, _TOO_MANY_SITES, "one eigenpair")]
     for function, cause in _causes(levels, count, wanted, progress.well_rate, progress.rates):

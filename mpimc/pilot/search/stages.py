@@ -21,7 +21,7 @@ from mpimc.pilot.search.moments import Moments, moments_of, rate_of, whitening
 from mpimc.pilot.search.outcome import outcome_of
 from mpimc.pilot.search.polynomial_basis import PolynomialBasis
 from mpimc.pilot.search.tuning import Progress, SearchTuning
-from mpimc.pilot.search.wells import MOST_PARITIES, Well, wells_beside
+from mpimc.pilot.search.wells import MOST_PARITIES, Well, surveyed_wells, wells_beside
 from mpimc.settings import Settings
 
 OwnTuning = TypeVar("OwnTuning", bound=SearchTuning)
@@ -42,7 +42,7 @@ def search_modes(chain: Chain, settings: Settings, tuning: OwnTuning, team: Team
     assert settings.seed is not None
 
     def stage(walk: Walk) -> OwnTuning:
-        progress = tuning.progress or _outset(walk, tuning)
+        progress = tuning.progress or _outset(walk, tuning, settings.eigenpairs)
         find = _find_coordinates if progress.coordinates is None else _find_levels
         return dataclasses.replace(
             tuning,
@@ -55,14 +55,19 @@ def search_modes(chain: Chain, settings: Settings, tuning: OwnTuning, team: Team
     return with_walk(chain, Stream(settings.seed, MAX_RUNS + tuning.stage, 0), team, stage)
 
 
-def _outset(walk: Walk, tuning: SearchTuning) -> Progress:
+def _outset(walk: Walk, tuning: SearchTuning, eigenpairs: int) -> Progress:
     """The family's walkers in the part of the space that has most of them. The wells' see to the others."""
     assert tuning.start_states is not None
     _, parts, counts = np.unique(
         walk.chain.parts_of(tuning.start_states), return_inverse=True, return_counts=True
     )
     states = tuning.start_states[walk.comb(1.0 * (parts == counts.argmax()), effort.MOST_WALKERS)]
-    return Progress(states=_over_images(walk, states), weights=np.full(len(states), 1 / len(states)))
+    progress = Progress(states=_over_images(walk, states), weights=np.full(len(states), 1 / len(states)))
+    # The walkers hold some of each phase. Unless that is fed, it drains while its level is being fitted.
+    if eigenpairs > 1 and walk.chain.sector is None and (wells := surveyed_wells(walk)):
+        fed_rate = wells[: eigenpairs + 1][-1].least_rate
+        return dataclasses.replace(_taking_in(walk, progress, wells), feeds=0, fed_rate=fed_rate)
+    return progress
 
 
 def _over_images(walk: Walk, states: np.ndarray) -> np.ndarray:
@@ -142,12 +147,18 @@ def _find_coordinates(walk: Walk, progress: Progress, eigenpairs: int) -> Change
         return {"progress": _moved_on(progress, paths, size.cost, lag=lag / 4)}
     lag = plan.affordable_lag(_DECAY_IN_A_LAG / max(first_unwanted, progress.fed_rate, 1e-9))
     # What is left of a draining well looks slower than it is, so the limit is the next level's rate.
-    limit = 0.0 if not wanted else first_unwanted if len(coordinates.rates) else np.inf
+    measured = () if progress.rates is None else progress.rates[:wanted]
+    limit = max(first_unwanted, progress.fed_rate, *measured) if len(coordinates.rates) else np.inf
+    limit = limit if wanted else 0.0
     too_many = len(chain.parting) > MOST_PARITIES
-    wells = [] if too_many else wells_beside(walk, paths, widest, moments, white, lag, limit)
+    wells, has_barriers = (
+        ([], False) if too_many else wells_beside(walk, paths, widest, moments, white, lag, limit)
+    )
     if group.sector_elements:  # whose first level may lie far above the tails of other sectors' coordinates
         wells = [well for well in wells if not well.is_tail]
     progress = _moved_on(progress, paths, size.cost + effort.eigenproblem_cost(len(widest)), lag=lag)
+    if has_barriers and not chain.survey.relaxed.is_complete:
+        progress = dataclasses.replace(progress, rugged=True)
     taken = [well for well in wells if well.usable and well.least_rate <= limit]
     if taken and not group.sector_elements and progress.feeds < effort.MOST_FEEDS:
         return {"progress": _taking_in(walk, progress, taken)}

@@ -21,6 +21,7 @@ class Progress:
     lag: float = 1.0
     spent: float = 0.0  # in nanoseconds, by the formulas that size the stages
     well_rate: float = np.inf  # of the slowest well that the walk does not take in
+    rugged: bool = False  # it met a true well, and the survey may have missed a deeper one
     wells: np.ndarray | None = None  # states of those that it does
     feeds: int = 0  # how often it took in more
     fed_rate: float = 0.0  # of the slowest that it last took in, which a lag must not outlast

@@ -14,7 +14,7 @@ import numpy as np
 from mpimc.functions.local_features import LocalFeatures
 from mpimc.pilot.search.chain import BLOCK, Chain, Paths, Walk
 from mpimc.pilot.search.moments import Moments, rate_of
-from mpimc.pilot.wells import candidates
+from mpimc.pilot.wells import candidates, drawn_from
 
 MOST_PARITIES = 3  # each part of the space that they make gets a subpopulation
 _RANDOM_STARTS, _ALTERED_STARTS, _MOST_CANDIDATES, _MOST_USER_STARTS = 2, 4, 14, 16
@@ -26,6 +26,7 @@ _CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a star
 _TAIL = (
     2.0  # times the rate at which the sample relaxes in that direction; a Gaussian's tail leaks at about 5
 )
+_TIGHT = 0.01  # the share that leaks from behind a barrier in a lag
 _MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
 
 
@@ -54,15 +55,19 @@ def wells_beside(
     white: np.ndarray,
     lag: float,
     limit: float,
-) -> list[Well]:
-    """Those that last. Any that decays much faster than at the rate `limit` is given up early."""
+) -> tuple[list[Well], bool]:
+    """Those that last, and whether any barrier held a subpopulation back.
+
+    One that decays much faster than at the rate `limit` is given up early.
+    """
     sample = paths.states[1:].reshape(-1, paths.states.shape[2])
     sample = sample[walk.comb(paths.weights[1:].reshape(-1), _SAMPLE)]
     familiar, familiar_parts = features(sample), np.unique(walk.chain.parts_of(sample))
     tried, mean = _subpopulations(walk, sample), moments.mean
+    has_barriers = False
     for check in range(_CHECKS):
         if not tried:
-            return []
+            break
         # Fisher's discriminant between each subpopulation and the sample. One that followed the walkers
         # would set any clump of them apart, so it is that of all the places where they have been.
         for each in tried:
@@ -83,6 +88,9 @@ def wells_beside(
             np.where(mixes & (check > 0), edges + 1e-3 * abs(edges), -np.inf),
         )
         lost = (paths.growth - 2 * limit) * lag - 2
+        has_barriers |= check >= 2 and any(
+            each.growths[-1] > each.whole_growths[-1] - _TIGHT for each in tried
+        )
         tried = [
             each
             for each, breaks in zip(tried, breaks_constraint, strict=True)
@@ -111,7 +119,19 @@ def wells_beside(
             kept = way @ white.T @ moments.cross @ white @ way / (way @ way or 1.0)
             is_tail = bool(leak > _TAIL * rate_of(kept, paths.lag))
             wells.append(Well(least_rate, states, each.reachable and flood < _MOST_FLOOD, is_tail))
-    return wells
+    return wells, has_barriers
+
+
+def surveyed_wells(walk: Walk) -> list[Well]:
+    """The survey's phases, slowest first, unless they are all as deep as each other."""
+    chain, phases = walk.chain, walk.chain.survey.phases
+    if not chain.survey.has_metastable_phases:
+        return []
+    states = np.array([drawn_from(own[None], chain.graph.space, BLOCK, walk.stream) for own in phases])
+    growths = walk.apart(states, 2, 1.0).growths()[-1]
+    return [
+        Well(growths.max() - growths[n], states[n], True, False) for n in np.argsort(-growths, kind="stable")
+    ]
 
 
 def _subpopulations(walk: Walk, sample: np.ndarray) -> list[_Subpopulation]:
