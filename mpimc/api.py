@@ -16,6 +16,7 @@ from mpimc.interface.family import Family, family_of, matches
 from mpimc.interface.operator import Operator, require_function
 from mpimc.interruption import Stop
 from mpimc.models.files import is_matrix, operator_of
+from mpimc.models.orbitals import in_mildest_orbitals
 from mpimc.parallel.agreement import require_agreement
 from mpimc.parallel.team import Team
 from mpimc.parallel.voting import stoppable
@@ -223,7 +224,14 @@ def _work(
     started: float,
 ) -> Result:
     with notebook.watched(progress) as (_, shown):
-        return Job(family, record, team, Supervisor(record, team, output, shown, started)).work()
+        sampled = team.each(lambda: _sampled_as(family, record))
+        return Job(family, sampled, record, team, Supervisor(record, team, output, shown, started)).work()
+
+
+def _sampled_as(family: Family, record: Record) -> Family:
+    if record.settings.method == "paper" or record.earlier:
+        return family
+    return in_mildest_orbitals(family, 0 if record.particles_are_free else record.settings.particles or 0)
 
 
 def _read(path: FileName) -> Record:

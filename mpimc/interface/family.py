@@ -18,6 +18,7 @@ from mpimc.interface.tuning import Labels, Tuning
 from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.settings import Settings
+from mpimc.sites.fermions import LatticeFermions
 from mpimc.sites.labels.labelling import Labelling
 from mpimc.sites.labels.parts import Kets
 from mpimc.states.space import IndexSpace
@@ -95,7 +96,7 @@ class Family(ABC, Generic[OwnTuning]):
     small: Operator | None = None  # stands in for it in checks
     sector_size: int | None = None  # how many states the start reaches
     numbers_states = False  # whether results give a state of two-state sites as the number with those bits
-    sampled_as: Callable[[], "Family"] | None = None  # the same levels, in a basis with milder signs
+    needs_histograms = True  # False if a run may go without them, in a basis with milder signs
     discretised: Callable[[int], Callable[..., np.ndarray]] | None = None  # cells -> a continuum's product
 
     # A scan hands the tuning that one point's job has `learnt` to the next, as its `neighbour`.
@@ -165,6 +166,10 @@ class Family(ABC, Generic[OwnTuning]):
     def expectations(self) -> Mapping[str, LocalSum]:
         """The sums of terms whose expectation values are wanted."""
         return {}
+
+    def fermions(self) -> LatticeFermions | None:
+        """The operator in that form, if it has signs and nothing that is asked of it needs the sites."""
+        return None
 
     def basis_signs(self, states: np.ndarray) -> np.ndarray:
         """Each state's sign in the basis of a run, ±1, or 0 for a state outside the run's space."""

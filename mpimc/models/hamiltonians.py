@@ -21,7 +21,6 @@ from mpimc.states.space import UserFunction
 
 _X, _ZZ = np.array([[0.0, 1.0], [1.0, 0.0]]), np.outer([1.0, -1.0], [1.0, -1.0])
 _EXCHANGE = np.array([[0, 0, 0, 0], [0, 0, 0.5, 0], [0, 0.5, 0, 0], [0, 0, 0, 0]])  # SˣSˣ + SʸSʸ
-_FEWEST_STATES, _MOST_WAVES = 2**17, 64  # for plane waves. The pilot solves fewer states whole.
 _FLIP = Symmetry(states=[1, 0])
 
 
@@ -190,32 +189,8 @@ def hubbard(
     swap = Symmetry(sites=np.roll(np.arange(2 * sites), sites))
     sectors.label(operator, sectors.steps(geometry, copies=2), swap if up == down else None, None, spins=True)
     family_of(operator).source["options"] = {"up": up, "down": down}
-    _prefer_plane_waves(operator, geometry, interaction, (up, down), options)
+    family_of(operator).needs_histograms = False
     return operator
-
-
-def _prefer_plane_waves(
-    operator: TermOperator,
-    geometry: Geometry,
-    interaction: float,
-    electrons: tuple[int, int],
-    options: _Shared,
-) -> None:
-    """If the interaction is within the band's width, and nothing that is asked for needs the sites."""
-    family, is_bravais = family_of(operator), math.prod(geometry.sides) == geometry.sites
-    if not (is_bravais and len(geometry.sides) > 1 and all(geometry.periodic) and min(geometry.sides) > 1):
-        return
-    hopping = -np.bincount(
-        geometry.pairs[(geometry.pairs == 0).any(axis=1)].max(axis=1), minlength=geometry.sites
-    )
-    hopping = hopping.reshape(geometry.sides, order="F")
-    is_mild = abs(interaction) <= np.ptp(np.fft.fftn(hopping).real)
-    is_in_range = (family.sector_size or 0) > _FEWEST_STATES and geometry.sites <= _MOST_WAVES
-    if is_mild and is_in_range and not (options.start or options.flip or options.expectations):
-        from mpimc.families.molecules.plane_waves import in_plane_waves
-
-        momentum = None if options.momentum is None else [*map(int, str(options.momentum).split(","))]
-        family.sampled_as = lambda: in_plane_waves(hopping, interaction, electrons, momentum)
 
 
 def _orbitals(start: str, sites: int) -> np.ndarray:

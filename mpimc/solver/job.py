@@ -27,23 +27,23 @@ from mpimc.statistics import ladder
 from mpimc.statistics.analysis import analyse
 from mpimc.statistics.series import YOUNG_SETS, Series
 
-_STATES_A_PARTICLE = 4
 _USUAL_STAGES = 5  # of a pilot, for the progress bar
 
 _log = logging.getLogger("mpimc")
 
 
 class Job:
-    """`record` is a new or a stored one. Ranks other than 0 get it without the series."""
+    """`record` is a new or a stored one. Ranks other than 0 get it without the series.
 
-    def __init__(self, family: Family, record: Record, team: Team, supervisor: Supervisor) -> None:
+    `family` is sampled. It is the `given` one, or the same operator in another basis.
+    """
+
+    def __init__(
+        self, given: Family, family: Family, record: Record, team: Team, supervisor: Supervisor
+    ) -> None:
         self._family, self._record, self._team, self._supervisor = family, record, team, supervisor
         self._seed = record.settings.seed or 0
-        self._given, particles = family, 0 if record.particles_are_free else record.settings.particles or 0
-        # Signs cancel in any basis if the particles can fill it.
-        is_sparse = _STATES_A_PARTICLE * particles < (family.sector_size or 0)
-        if family.sampled_as and is_sparse and record.settings.method != "paper" and not record.earlier:
-            family = self._family = team.each(family.sampled_as)
+        self._given = given
         self._observables = family.observables()
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)

@@ -28,7 +28,8 @@ class MolecularColumns(ColumnSource):
         self.molecule, integrals = molecule, molecule.integrals
         lowest = lowest_determinants(integrals, molecule.electrons, molecule.charges.sectors, molecule.allows)
         if not len(lowest):
-            raise InputError(f"no determinant of these electrons has the irrep {molecule.irrep}")
+            wanted = "those symmetries" if molecule.irrep is None else f"the irrep {molecule.irrep}"
+            raise InputError(f"no determinant of these electrons has {wanted}")
         self._reference, self._words, self.penalty = lowest[0], (0,) * space.words, 0.0
         if molecule.spin is not None:
             lift = max(np.ptp(integrals.diagonal(lowest[:_SPANNED])), integrals.repulsions.max() / 4) or 1.0
@@ -88,7 +89,7 @@ class MolecularColumns(ColumnSource):
             taken = np.vstack([taken, part / (np.linalg.norm(part) or 1)])
             spin = spin_of(states, part, orbitals) if molecule.integrals.restricted else None
             example = unpacked(states[examples[sector], None], orbitals)
-            found.append(({} if spin is None else {"spin": spin}) | molecule.sector_labels(example))
+            found.append(molecule.labels(example, spin))
         for number, labels in enumerate(found[:wanted]):
             if molecule.spin not in (None, labels.get("spin", molecule.spin)):
                 raise InputError(

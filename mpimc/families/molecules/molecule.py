@@ -33,8 +33,10 @@ class Molecule:
             return np.ones(len(occupations), bool)
         return self.named.sectors(occupations) + self.base == self.irrep
 
-    def sector_labels(self, example: np.ndarray) -> Labels:
-        return {} if self.named is None else {"irrep": int(self.named.sectors(example)[0]) + self.base}
+    def labels(self, example: np.ndarray, spin: float | None) -> Labels:
+        """Of a level with that spin, in the sector of the one determinant in `example`."""
+        irrep = None if self.named is None else int(self.named.sectors(example)[0]) + self.base
+        return {name: value for name, value in (("spin", spin), ("irrep", irrep)) if value is not None}
 
     @property
     def name(self) -> str:

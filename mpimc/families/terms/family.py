@@ -34,6 +34,7 @@ from mpimc.particles.random import Stream
 from mpimc.settings import Settings
 from mpimc.signed.family import SignedFamily
 from mpimc.sites.conservation import conserved_parities, conserved_sums, totals
+from mpimc.sites.fermions import LatticeFermions, lattice_fermions
 from mpimc.sites.labels.labelling import Labelling
 from mpimc.sites.labels.parts import Kets
 from mpimc.sites.labels.spin import TotalSpin
@@ -285,6 +286,15 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return self._walk.advance(settings, tuning, self.neighbour, team)
         signed = self._sparse.tuning_type.of(tuning) if tuning else None
         return TermTuning.of(self._sparse.tune(settings, signed, team))
+
+    def fermions(self) -> LatticeFermions | None:
+        operator = self.operator
+        measures = operator.expectations or (operator.histograms and self.needs_histograms)
+        if measures or operator.guide or operator.tests or not operator._fermions or self.which != "lowest":
+            return None
+        if operator._starts is None or not self.symmetric or self.signs is not None:
+            return None
+        return lattice_fermions(operator._tables, operator._starts, operator.count, operator._sector)
 
     def removes_phases(self) -> bool:
         return self._cure.phases is not None

@@ -132,14 +132,3 @@ def test_terms_take_initiators_only_where_the_population_cannot_keep_their_signs
         with h5py.File(path) as file:
             assert ("ladder" in file["tuning"]) == has_initiators
         assert abs(found.eigenvalues[0] - exact) < 4.5 * found.errors[0] < 0.25 * abs(exact)
-
-
-@pytest.mark.parametrize(("lattice", "momentum"), [("square", "1,0"), ("triangular", "1,2")])
-def test_plane_waves_have_the_hubbard_models_levels_and_momenta(monkeypatch, lattice, momentum):
-    monkeypatch.setattr("mpimc.models.hamiltonians._FEWEST_STATES", 0)
-    options = {"size": "2x4", "lattice": lattice, "up": 3, "down": 2, "momentum": momentum}
-    operator = mpimc.model("hubbard", **options)
-    found = mpimc.solve(operator, particles=380, seed=1)
-    assert (abs(found.eigenvalues - mpimc.exact(operator).eigenvalues) < 4.5 * found.errors).all()
-    assert found.labels[0]["momentum"] == [*map(int, momentum.split(","))] and found.vectors is None
-    assert found.errors.max() < 1e-3
