@@ -89,6 +89,7 @@ class Family(ABC, Generic[OwnTuning]):
     has_symmetries = False  # that the user chose, to narrow the space
     sector_name = "the whole space"  # or in words, what a start and symmetries have narrowed it to
     pilot_states = 0  # its pilot solves a space of up to so many states whole, so those are never sampled
+    step_noise = 1.0  # about the relative error of an eigenvalue after the work of one usual particle step
     buffers = 1.0  # how many times more memory its jump needs than one arrival for each particle
 
     # What a built-in model knows beyond its operator's keywords.

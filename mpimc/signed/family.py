@@ -61,7 +61,7 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         if tuning is not None and tuning.task == Task.TRY_SIGNS:
             after = self._try_signs(settings, tuning, team)
         elif tuning is not None and tuning.initiators:
-            after = team.on_root(lambda: self._select(settings, tuning))
+            after = self._select(settings, tuning, team)
         else:
             after = team.on_root(
                 lambda: Pilot(self, self.columns, settings, self._whole_states(settings)).advance(tuning)
@@ -90,10 +90,10 @@ class SignedFamily(IndexedFamily[SearchedTuning]):
         after = replace(after, task=Task.SELECT, initiators=True, largest_event=1.0)
         return replace(after, core=core[order], importance=importance[order])
 
-    def _select(self, settings: Settings, tuning: SearchedTuning) -> SearchedTuning:
+    def _select(self, settings: Settings, tuning: SearchedTuning, team: Team) -> SearchedTuning:
         from mpimc.pilot.columns import selection
 
-        after = selection.advance(self.columns, tuning, settings.eigenpairs, settings.particles or 1)
+        after = selection.advance(self.columns, tuning, settings.eigenpairs, settings.particles or 1, team)
         return replace(after, stage=tuning.stage + 1, rounds=0 if after.ready else tuning.rounds + 1)
 
     def _whole_states(self, settings: Settings) -> int:

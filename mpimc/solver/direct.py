@@ -25,10 +25,10 @@ def most_states(family: Family, given: Settings) -> int:
     return ANY_SIZE if given.particles is None else family.pilot_states
 
 
-def affordable_work(settings: Settings) -> float:
-    """It follows from the settings alone, so that neither the ranks nor the clock decide."""
+def affordable_work(settings: Settings, step_noise: float = 1.0) -> float:
+    """Neither the ranks nor the clock decide it."""
     if settings.target_error is not None and settings.iterations is None:
-        steps = settings.target_error**-2
+        steps = (step_noise / settings.target_error) ** 2
     else:
         iterations = max(settings.iterations or 0, planning.SUBSPACE_ITERATIONS)
         steps = planning.SUBSPACE_PARTICLES * iterations * settings.runs
@@ -40,7 +40,9 @@ def affordable_work(settings: Settings) -> float:
 def attempt(family: Family, settings: Settings, most_states: int) -> Answer | None:
     """None if sampling is cheaper."""
     count, number_bytes = settings.eigenpairs, np.dtype(family.dtype).itemsize
-    budget = Budget(count, number_bytes, family.symmetric, affordable_work(settings), most_states)
+    budget = Budget(
+        count, number_bytes, family.symmetric, affordable_work(settings, family.step_noise), most_states
+    )
     try:
         space = family.vector_space(budget)
         from mpimc.deterministic.solve import DEFAULT_STEPS, solution_in  # it loads SciPy, which is slow

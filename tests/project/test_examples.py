@@ -11,7 +11,9 @@ from scipy.stats import binom
 import mpimc
 
 FOLDER = Path(__file__).parents[1].parent / "examples"
-EXAMPLES = sorted({path.name for path in FOLDER.glob("*.py")} - {"dispersion.py"})  # those of one operator
+EXAMPLES = sorted(
+    {path.name for path in FOLDER.glob("*.py")} - {"water.py", "dispersion.py"}
+)  # those of one operator
 
 
 def epidemic_eigenvalues():

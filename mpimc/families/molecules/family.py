@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimc.errors import InputError
 from mpimc.families.molecules.columns import MolecularColumns
+from mpimc.families.molecules.determinants import unpacked
 from mpimc.families.molecules.operator import MolecularOperator
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Check, VectorSpace, digest
@@ -14,6 +15,7 @@ from mpimc.pilot.columns.tuning import SearchedTuning, Task
 from mpimc.settings import Settings
 from mpimc.signed.family import SignedFamily
 
+_NOISE = 5  # repulsions of two electrons: about one for a step, which is 25 times the usual work
 _CHECKED_ENTRIES = 2**18  # of the columns that `mpimc check` reads
 
 
@@ -23,7 +25,11 @@ class MolecularFamily(SignedFamily, serves=MolecularOperator):
 
     def __init__(self, operator: MolecularOperator) -> None:
         super().__init__(operator, MolecularColumns(operator._molecule, operator._space))
-        self.sector_name = operator._molecule.name
+        self.sector_name, integrals = operator._molecule.name, operator._molecule.integrals
+        # Most of the energy is that of the inner shells, which has no noise.
+        energy = integrals.constant + integrals.diagonal(unpacked(self.starts[:1], integrals.orbitals))[0]
+        noise = _NOISE * abs(integrals.repulsions).mean()
+        self.step_noise = noise / abs(energy) if noise < abs(energy) else 1.0
 
     def fingerprint(self) -> str:
         """In single precision, so that another machine's rounding does not count."""

@@ -56,7 +56,7 @@ def waves_of(fermions: LatticeFermions, needed: list[Step], wished: list[Step]) 
 
     def is_symmetry(step: Step) -> bool:
         moved, matrices = np.ix_(step.images, step.images), (hopping, fermions.interaction)
-        keeps_species = np.isin(step.images[species[0]], species[0]).all()
+        keeps_species = {*step.images[species[0]]} == {*species[0]}
         return keeps_species and all(abs(x[moved] - x).max() <= ROUNDING * abs(x).max() for x in matrices)
 
     needed = [step for step in needed if is_symmetry(step)]

@@ -16,6 +16,7 @@ from mpimc.errors import InputError
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.columns import ColumnSource
 from mpimc.interface.tuning import Doubt
+from mpimc.parallel.team import Team
 from mpimc.particles.complex_weights import balanced
 from mpimc.pilot.columns.rates import MAX_GUARDS
 from mpimc.pilot.columns.screening import MOST_ENTRIES, core_matrix, floors_for, images_of
@@ -52,19 +53,33 @@ class _Sector(NamedTuple):
     radius: float  # the spectral radius of the core's part without its diagonal
 
 
-def advance(source: ColumnSource, tuning: SearchedTuning, wanted: int, particles: int) -> SearchedTuning:
+def advance(
+    source: ColumnSource, tuning: SearchedTuning, wanted: int, particles: int, team: Team
+) -> SearchedTuning:
+    """Collective. The ranks share out the sectors, the largest first."""
     assert tuning.core is not None and tuning.importance is not None
-    states, scale = tuning.core, -tuning.sign / tuning.unit
-    floors, numbers = floors_for(source, states, tuning.importance, _ENTRIES), source.sectors(states)
-    sectors = [
-        _solved(source, states[numbers == number], floors[numbers == number], scale, wanted + _SPARE)
-        for number in np.unique(numbers)
-    ]
-    levels = _Levels(sectors, wanted)
+    states, importance, scale = tuning.core, tuning.importance, -tuning.sign / tuning.unit
+    floors = team.on_root(lambda: floors_for(source, states, importance, _ENTRIES))
+    numbers = np.unique(source.sectors(states), return_inverse=True)[1]
+    own = np.argsort(-np.bincount(numbers), kind="stable")[team.rank :: team.size]
+    shares = team.on_each(
+        lambda: {
+            n: _solved(source, states[numbers == n], floors[numbers == n], scale, wanted + _SPARE)
+            for n in own
+        }
+    )
+    sectors = [one for _, one in sorted(pair for share in shares for pair in share.items())]
+    return team.on_root(lambda: _next_core(source, tuning, _Levels(sectors, wanted), particles))
+
+
+def _next_core(
+    source: ColumnSource, tuning: SearchedTuning, levels: "_Levels", particles: int
+) -> SearchedTuning:
+    sectors, wanted, present = levels.sectors, levels.wanted, sum(one.size for one in levels.sectors)
     most = _LARGEST if source.screens else min(_LARGEST, MOST_ENTRIES // source.max_entries)
     size = min(max(particles // PARTICLES_A_CORE_STATE, _SMALLEST), max(most, 4 * (wanted + _SPARE)))
     # The sizes end at that one, each a few times the last.
-    steps = max(np.ceil(np.log(size / len(states)) / np.log(_GROWTH) - 0.1), 1)
+    steps = max(np.ceil(np.log(size / present) / np.log(_GROWTH) - 0.1), 1)
     scores = np.concatenate(
         [abs(one.amplitudes) ** 2 @ each for one, each in zip(sectors, levels.emphases(), strict=True)]
     )
@@ -72,7 +87,7 @@ def advance(source: ColumnSource, tuning: SearchedTuning, wanted: int, particles
         : min(round(size / _GROWTH ** (steps - 1)), np.count_nonzero(scores))
     ]
     is_new = np.concatenate([np.arange(len(one.states)) >= one.size for one in sectors])[chosen]
-    if (len(states) >= size and tuning.rounds) or not is_new.any() or tuning.rounds >= _MOST_ROUNDS:
+    if (present >= size and tuning.rounds) or not is_new.any() or tuning.rounds >= _MOST_ROUNDS:
         return _finished(source, tuning, levels, min(size * PARTICLES_A_CORE_STATE / particles, 1))
     core = np.concatenate([one.states for one in sectors])[chosen]
     return replace(tuning, core=core, importance=np.sqrt(scores[chosen]))
