@@ -225,7 +225,7 @@ class Job:
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
         young = tuning.renews_trials and k > 1
         stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
-        references = int(young and tuning.has_wells)
+        references = 2 * (young and tuning.has_wells)
         return WeightLayout(k, stride, YOUNG_SETS * young, parts, int(tuning.initiators), references)
 
     @property

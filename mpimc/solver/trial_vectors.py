@@ -49,7 +49,7 @@ class WeightLayout:
     young_sets: int = 0
     parts: int = 0
     marks: int = 0  # 1 if a last weight is left to the jump, which marks initiators' arrivals with it
-    references: int = 0  # 1 if the reference vector follows the young sets
+    references: int = 0  # 2 for the reference vector, and a weight that only draws teeth to its wells
 
     @property
     def window(self) -> int:
@@ -68,7 +68,7 @@ class WeightLayout:
     @property
     def reference(self) -> int:
         """The vector that trial vectors are made from."""
-        return self.young.stop * self.references
+        return self.young.stop if self.references else 0
 
     @property
     def vectors(self) -> int:
@@ -94,7 +94,7 @@ class WeightLayout:
         if self.marks:
             return np.r_[np.ones(self.k), 0]
         shares = np.full(self.vectors, 1 / max(self.k - 1, 1))
-        shares[[0, self.reference]] = 1
+        shares[0] = shares[self.young.stop : self.forward.start] = 1
         for columns, share in (
             (self.young, _RIDERS_SHARE),
             (self.forward, _SPAWNS_SHARE if spawning else _RIDERS_SHARE),
@@ -149,6 +149,7 @@ def rebalance(population: Population, trial_functions: Tests, plan: WeightLayout
     for tile, functions in zip(tiles, values, strict=True):
         factors = sum(each * function for each, function in zip(coefficients, functions, strict=True))
         weights[tile] *= np.clip(factors, 1 / _MOST_REBALANCING, _MOST_REBALANCING) / total
+        particles.weights[tile, plan.reference + 1] = weights[tile] * sum(each**2 for each in functions[1:])
 
 
 def costs(step: Step, higher: slice) -> np.ndarray:
