@@ -5,7 +5,8 @@
     python analysis/blind_study.py large.jsonl --large --seeds 1 3  # the same at 40 to 400 sites
 
 A seed picks the problem, the run's own seed, and the population. Several processes may share one file if
-their seeds differ. Develop with --developing, which leaves out the generators that are kept aside.
+their seeds differ. A problem that the file has already is skipped, unless --seconds cut it short and now
+allows more. Develop with --developing, which leaves out the generators that are kept aside.
 """
 
 import argparse
@@ -80,7 +81,7 @@ def large_trial(generator, seed, particles=None, seconds=np.inf):
 
     settings = {"eigenpairs": len(problem.levels), "particles": particles, "seed": seed}
     row = _sampled(problem.operator(), compared, seconds, settings | {"target_error": particles and 1})
-    return {"generator": generator.__name__, "sites": len(problem.sizes)} | row
+    return {"generator": generator.__name__, "sites": len(problem.sizes), "allowed": min(seconds, 1e9)} | row
 
 
 def _sampled(operator, compared, seconds, settings):
@@ -150,6 +151,31 @@ def print_table(rows):
             print_row(name, problems, values, reliable, wrong, f"{rms:.2f}", f"{good} of {ample}")
 
 
+def print_large_table(rows):
+    """A run that was cut short counts as it stood."""
+    print_head(["Generators", "Problems", "Cut short", "Values", "Right and reliable", "Wrong", "rms z"])
+    aside = {g.__name__ for g in KEPT_ASIDE}
+    groups = {
+        "open": [row for row in rows if row["generator"] not in aside],
+        "kept aside": [row for row in rows if row["generator"] in aside],
+        "all": rows,
+    }
+    for name, group in groups.items():
+        problems, reliable, wrong, rms, _, _ = summary(group)
+        stopped, values = sum(row.get("stopped", 0) for row in group), sum(len(row["z"]) for row in group)
+        print_row(name, problems, stopped, values, reliable - wrong, wrong, f"{rms:.2f}")
+
+
+def read_rows(path):
+    """The last of each problem."""
+    rows = map(json.loads, path.read_text().splitlines() if path.exists() else [])
+    return {(row["generator"], row["seed"]): row for row in rows}
+
+
+def is_done(row, seconds):
+    return row is not None and not (row.get("stopped") and row.get("allowed", np.inf) < seconds)
+
+
 def main():
     arguments = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -173,7 +199,10 @@ def main():
         and not (given.developing and g in KEPT_ASIDE)
     ]
     for seed in range(*given.seeds):
-        for generator in chosen:
+        # In a random order, so that an unfinished seed favours no kind of problem.
+        for generator in np.random.default_rng(seed).permutation(chosen):
+            if is_done(read_rows(given.rows).get((generator.__name__, seed)), given.seconds):
+                continue
             row = (
                 large_trial(generator, seed, given.particles, given.seconds)
                 if generator in LARGE
@@ -181,7 +210,11 @@ def main():
             )
             with given.rows.open("a") as file:
                 print(json.dumps(row), file=file)
-    print_table([json.loads(line) for line in given.rows.read_text().splitlines()])
+    rows = list(read_rows(given.rows).values())
+    print_table(rows)
+    if sized := [row for row in rows if "sites" in row]:
+        print()
+        print_large_table(sized)
 
 
 if __name__ == "__main__":

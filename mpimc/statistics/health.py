@@ -137,10 +137,16 @@ def noisy_mixing(e: Sampled) -> np.ndarray:
 def no_signal(e: Subspace) -> np.ndarray:
     """An eigenvalue is a ratio. If its denominator may be 0, no finite error covers it (Fieller).
 
-    If the test functions mostly meet no particle at all, the ratio is 0 and only the shift is left.
+    If the test functions mostly meet no particle at all, the ratio is 0 and only the shift is left. Nor does
+    anything mean much if the first value, which is the largest, may be 0.
     """
     meets = np.concatenate([run.series.Q[e.found.burn_in :].any(axis=(1, 2)) for run in e.found.runs])
-    return ~(e.found.signal_noises[e.columns] < _NO_SIGNAL) | (meets.mean() <= 1 / 2)
+    first = e.columns[0]
+    is_mere_noise = np.hypot(e.noise.errors[0], e.found.spreads[first]) > _NO_SIGNAL * abs(
+        e.found.values[first]
+    )
+    is_lost = meets.mean() <= 1 / 2 or (e.noisy[0] and is_mere_noise)
+    return ~(e.found.signal_noises[e.columns] < _NO_SIGNAL) | is_lost
 
 
 @check(Subspace, "the population has too few ancestors to remove its bias", PARTICLES)
