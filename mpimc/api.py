@@ -267,9 +267,10 @@ def _require_solvable(family: Family, settings: Settings) -> None:
     if settings.eigenpairs > (dimension := family.space.dimension):
         raise InputError(f"a matrix of dimension {dimension} has no {settings.eigenpairs} eigenpairs")
     if settings.method == "paper":
-        if family.has_symmetries or family.expectations():
+        if family.has_symmetries or family.expectations() or family.responses():
             raise InputError(
-                "the paper method takes no symmetries or expectation values; use the subspace method"
+                "the paper method takes no symmetries or expectation values, nor responses;"
+                " use the subspace method"
             )
         family.groupings()
 

@@ -48,6 +48,24 @@ class Expectation(NamedTuple):
     reliable: np.ndarray
 
 
+class Response(NamedTuple):
+    """d²λ/dh² of A + hO for the first eigenpair, or d² ln λ/dh² of a transfer matrix with exp(hO).
+
+    correlation: the connected ⟨O(t) O(0)⟩ at each of the `times`, which count layers of a transfer matrix.
+    """
+
+    value: float
+    error: float
+    reliable: bool
+    times: np.ndarray
+    correlation: np.ndarray
+    correlation_errors: np.ndarray
+
+    def to_json(self) -> dict[str, Any]:
+        curves = {name: list(map(_finite, getattr(self, name))) for name in self._fields[3:]}
+        return Quantity(*self[:3]).to_json() | curves
+
+
 class _Shown:
     """In IPython and in a notebook it shows as the command line's table, with its warnings."""
 
@@ -92,6 +110,7 @@ class Spectrum(_Shown):
     sector: str = field(kw_only=True)  # in words, the space whose eigenvalues these are
     labels: tuple[Labels, ...] = field(kw_only=True)
     expectations: Mapping[str, Expectation] = field(default_factory=dict, kw_only=True)
+    responses: Mapping[str, Response] = field(default_factory=dict, kw_only=True)
 
     _repr_pretty_ = _Shown._repr_pretty_  # IPython looks no further than a class that has __repr__
 
@@ -141,6 +160,7 @@ class Spectrum(_Shown):
             "eigenvalues": eigenvalues,
             "gaps": gaps,
             "expectations": expectations,
+            "responses": {name: response.to_json() for name, response in self.responses.items()},
         }
 
 
@@ -157,6 +177,7 @@ class Result(Spectrum, _Plotted):
     sector:              in words, the space whose eigenvalues these are.
     labels:              for each, the quantum numbers that were resolved, such as {"spin": 1, "irrep": 2}.
     expectations:        by name, `values`, `errors` and `reliable`, each with an entry for each eigenpair.
+    responses:           by name, `value`, `error`, `reliable`, `times`, `correlation`, `correlation_errors`.
     vectors, projections: a sample of the eigenvectors, and their sums over each histogram's bins.
     direct:              true if the problem was solved without sampling. Errors are then bounds.
     point:               in a scan, the varied values by name.

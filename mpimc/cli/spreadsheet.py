@@ -56,6 +56,11 @@ def _rows(path: str, report: dict[str, Any], options: Sequence[str]) -> Iterator
                 for name, entries in report["expectations"].items()
                 for key, part in entries[n].items()
             },
+            **{
+                f"response to {name} {key}": None if n else response[key]
+                for name, response in report["responses"].items()
+                for key in ("value", "error", "reliable")
+            },
         }
         source = {"result": path, "model": report["model"]}
         # A user's parameter may have the name of one of our columns, such as seed.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, str]
 
-_TEXT_COLUMNS = ("", "result", "model", "method", "sector", "expectation", "reliable", "status")
+_TEXT_COLUMNS = ("", "result", "model", "method", "sector", "expectation", "response", "reliable", "status")
 _LARGE_DEVIATION = 3.0  # standard errors; chance gives more in one value of 370
 
 
@@ -75,6 +75,11 @@ def gap(result: "Result | Solution", n: int) -> Estimate:
 def expectation(found: "Result | Solution", name: str, n: int) -> Estimate:
     value, error = complex(found.expectations[name].values[n]), found.expectations[name].errors[n]
     return Estimate(Decimal(value.real), Decimal(value.imag), numbers.widen(error), Decimal("nan"))
+
+
+def response(found: "Result | Solution", name: str) -> Estimate:
+    value, error = map(numbers.widen, found.responses[name][:2])
+    return Estimate(value, Decimal(0), error, Decimal("nan"))
 
 
 def disagreements(found: "Result | Solution") -> list[str]:
@@ -135,6 +140,11 @@ def one_solution(solution: "Solution") -> str:
 
 
 def _page(found: "Result | Solution", work: list[str], rows: Sequence[Row]) -> str:
+    from mpimc.models.correlations import wave_vectors
+
+    waves = list(wave_vectors(found.expectations))
+    hidden = set(sorted(waves, key=lambda name: -found.expectations[name].values[0].real)[1:])
+    note = [f"The structure factor is shown at its peak. JSON, CSV and plot have all {len(waves)} values."]
     averages = [
         {
             "expectation": printable(name),
@@ -144,12 +154,15 @@ def _page(found: "Result | Solution", work: list[str], rows: Sequence[Row]) -> s
         }
         for name, each in found.expectations.items()
         for n, reliable in enumerate(each.reliable)
+        if name not in hidden
     ]
+    responses = _response_rows(found)
     paragraphs = [
         [describe_model(found.source), f"sector: {printable(found.sector)}", *work],
         _layout(rows),
         [console.spell(line, sys.stdout) for line in disagreements(found)],
-        _layout(averages) if averages else [],
+        [*_layout(averages), *note * bool(hidden)] if averages else [],
+        _layout(responses) if responses else [],
         _derived_lines([found]),
     ]
     return "\n\n".join(filter(None, map("\n".join, paragraphs)))
@@ -199,20 +212,33 @@ def many_results(results: Sequence[tuple[str, "Result"]]) -> str:
 def scan(results: Sequence["Result"]) -> str:
     """A row for each point and eigenpair."""
     rows = [
-        {
-            # The space keeps a parameter's column apart from ours of the same name.
-            **{
-                f"{printable(name.replace('_', '-'))} ": _option(value)
-                for name, value in result.point.items()
-            },
-            **_level_cells(result, n),
-        }
+        _point_cells(result) | _level_cells(result, n)
         for result in results
         for n in range(len(result.eigenvalues))
     ]
+    responses = [_point_cells(result) | row for result in results for row in _response_rows(result)]
     notes = [f"{printable(described_point(r.point))}: {line}" for r in results for line in disagreements(r)]
-    paragraphs = [[scan_title(results)], _layout(rows), notes] if rows else []
+    paragraphs = [[scan_title(results)], _layout(_labelled(rows, results)), notes] if rows else []
+    paragraphs += [_layout(responses)] if responses else []
     return "\n\n".join(filter(None, map("\n".join, paragraphs)))
+
+
+def _point_cells(result: "Result") -> dict[str, str]:
+    """The space keeps a parameter's column apart from ours of the same name."""
+    return {f"{printable(name.replace('_', '-'))} ": _option(value) for name, value in result.point.items()}
+
+
+def _labelled(rows: Sequence[Row], results: Sequence["Result"]) -> list[Row]:
+    """`rows` has one for each result and eigenpair."""
+    cells = _label_cells([own for result in results for own in result.labels], rows[0])
+    return [_before_verdict(row, own) for row, own in zip(rows, cells, strict=True)]
+
+
+def _response_rows(found: "Result | Solution") -> list[dict[str, str]]:
+    return [
+        {"response": printable(name), "estimate": str(response(found, name)), "reliable": _yes(each.reliable)}
+        for name, each in found.responses.items()
+    ]
 
 
 def scan_title(results: Sequence["Result"]) -> str:
@@ -273,6 +299,11 @@ def _label_cells(labels: Sequence[Mapping[str, Any]], taken: Row) -> list[Row]:
 def _before_verdict(row: Row, cells: Row) -> Row:
     place, items = list(row).index("reliable"), list(row.items())
     return dict([*items[:place], *cells.items(), *items[place:]])
+
+
+def described_labels(result: "Result", n: int) -> str:
+    labels = result.labels[n] if n < len(result.labels) else {}
+    return "\n".join(f"{printable(name)} {_label(value)}" for name, value in labels.items())
 
 
 def _label(value: Any) -> str:

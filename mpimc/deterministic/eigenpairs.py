@@ -85,7 +85,7 @@ def eigenpairs_of(space: VectorSpace, request: Request) -> Found:
 
         def pairs(product: Product) -> Pairs:
             problem = _problem(product, space.dimension, space.transposed is None, request, work, unit)
-            lazily = not space.expectations and request.budget.work == math.inf
+            lazily = not (space.expectations or space.responses) and request.budget.work == math.inf
             return _power_steps(problem, request, request.limit, lazily)
 
         found = _bounded(pairs(space.product), space.transposed and pairs(space.transposed))

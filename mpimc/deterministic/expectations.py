@@ -5,23 +5,30 @@ the trace of O on it, over its multiplicity.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mpimc.deterministic.eigenpairs import Found, Request, eigenpairs_of
 from mpimc.deterministic.krylov import ROUNDING
+from mpimc.deterministic.responses import responses_of
 from mpimc.interface.family import Measure, VectorSpace
-from mpimc.result import Expectation
+from mpimc.result import Expectation, Response
 
 MOST_PAIRS = 128  # that are sought, to see where the last level ends
 _SAME_LEVEL = 4  # eigenvalues closer than this many times their errors cannot be told apart
 _PRECISE = 1e-4  # of the size of O; a larger error comes from a level that is all but degenerate
 
 
-def with_expectations(space: VectorSpace, request: Request) -> tuple[Found, dict[str, Expectation]]:
-    """The requested pairs. For expectation values it also seeks the rest of the last level, and one more."""
-    if not space.expectations:
-        return eigenpairs_of(space, request), {}
+class Measured(NamedTuple):
+    expectations: dict[str, Expectation]
+    responses: dict[str, Response]
+
+
+def with_measurements(space: VectorSpace, request: Request) -> tuple[Found, Measured]:
+    """The requested pairs. To measure in them it also seeks the rest of the last level, and one more."""
+    if not (space.expectations or space.responses):
+        return eigenpairs_of(space, request), Measured({}, {})
     count, most = request.eigenpairs, min(space.dimension, MOST_PAIRS)
     sought = count + 1
     while True:
@@ -36,14 +43,21 @@ def with_expectations(space: VectorSpace, request: Request) -> tuple[Found, dict
     if not wanted.values.imag.any():
         wanted = wanted._replace(values=wanted.values.real)
     with np.errstate(over="ignore", invalid="ignore"):
-        return wanted, _expectations(space, found, count)
+        left, is_simple = _duals(space, found, [0])[0][0], same_level(found)[0].sum() == 1
+        responses = responses_of(space, found, left, is_simple, request) if space.responses else {}
+        return wanted, Measured(_expectations(space, found, count), responses)
 
 
-def doubts_of(expectations: dict[str, Expectation]) -> list[str]:
-    doubted = sorted({n for each in expectations.values() for n in np.flatnonzero(~each.reliable)})
+def doubts_of(measured: Measured) -> list[str]:
+    doubted = sorted({n for each in measured.expectations.values() for n in np.flatnonzero(~each.reliable)})
     levels = ", ".join(f"λ{n + 1}" for n in doubted)
     cause = "other levels lie too close to tell their vectors apart; choose a sector"
-    return [f"expectation values of {levels} are not precise: {cause}"] if doubted else []
+    doubts = [f"expectation values of {levels} are not precise: {cause}"] if doubted else []
+    if not all(each.reliable for each in measured.responses.values()):
+        doubts.append(
+            "responses are not precise: λ1 is complex, or another level lies too close; choose a sector"
+        )
+    return doubts
 
 
 def _expectations(space: VectorSpace, found: Found, count: int) -> dict[str, Expectation]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mpimc.interface.family import Basis, Locate, Measure
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.commutation import nonempty
 from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.perturbations import Perturbation
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import StateIndex
 from mpimc.states.space import SiteSpace
@@ -58,6 +60,10 @@ class SectorBasis:
             name: functools.partial(measure, FoldedSum(each, self.orbits))
             for name, each in expectations.items()
         }
+
+    def orders(self, responses: Mapping[str, Perturbation]) -> dict[str, Any]:
+        """The same for the two orders of each perturbation."""
+        return {name: tuple(self.measures(one._asdict()).values()) for name, one in responses.items()}
 
 
 def multiply_by_blocks(

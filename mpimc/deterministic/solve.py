@@ -6,13 +6,12 @@ import numpy as np
 
 from mpimc import parsing
 from mpimc.deterministic.eigenpairs import Found, Request, eigenpairs_of
-from mpimc.deterministic.expectations import doubts_of, same_level, with_expectations
+from mpimc.deterministic.expectations import Measured, doubts_of, same_level, with_measurements
 from mpimc.deterministic.labels import labels_of
 from mpimc.deterministic.solution import Solution
 from mpimc.interface.budget import Budget
 from mpimc.interface.family import Family, VectorSpace
 from mpimc.interruption import doing
-from mpimc.result import Expectation
 from mpimc.settings import MOST_EIGENPAIRS
 from mpimc.sites.labels.parts import Labels
 
@@ -29,7 +28,7 @@ def solution_of(family: Family, eigenpairs: int, iterations: int) -> Solution:
 
 def solution_in(space: VectorSpace, family: Family, count: int, limit: int, budget: Budget) -> Solution:
     request = Request(count, limit, family.which, family.shift, space.dtype or family.dtype, budget)
-    found, expectations = with_expectations(space, request)
+    found, measured = with_measurements(space, request)
     causes = (
         (~found.converged, f"did not converge in {limit} iterations: other eigenvalues lie too close"),
         (
@@ -51,7 +50,7 @@ def solution_in(space: VectorSpace, family: Family, count: int, limit: int, budg
         warnings.append(
             f"discretised into {cells} cells: half as many change the values by a relative {precision:.1e}"
         )
-    return _solution(family, space, found, warnings + doubts_of(expectations), expectations)
+    return _solution(family, space, found, warnings + doubts_of(measured), measured)
 
 
 def _solution(
@@ -59,7 +58,7 @@ def _solution(
     space: VectorSpace,
     found: Found,
     warnings: list[str],
-    expectations: dict[str, Expectation],
+    measured: Measured,
 ) -> Solution:
     values, log_scale = found.values, space.log_scale
     signs, exact_logs = np.full((2, len(values)), np.nan)
@@ -87,8 +86,9 @@ def _solution(
     return Solution(
         source=family.source,
         sector=family.sector_name,
-        expectations=expectations,
         labels=tuple(labels),
+        expectations=measured.expectations,
+        responses=measured.responses,
         dimension=space.dimension,
         iterations=found.iterations,
         eigenvalues=values,

@@ -57,6 +57,8 @@ class VectorSpace(NamedTuple):
     matrix: Any = None  # the same matrix as a SciPy sparse array, which can be balanced and factorised
     dtype: type | None = None  # of its vectors, if that is not the family's
     expectations: Mapping[str, Measure] | None = None  # the family's, in the basis of `product`
+    responses: Mapping[str, tuple[Measure, Measure]] | None = None  # the first and second order of each
+    in_layers: bool = False  # it is a transfer matrix, whose responses are those of ln λ
     labels: Callable[[np.ndarray], list[Labels]] | None = None  # of its eigenvectors, as rows
     basis: Basis | None = None  # for the family's `labelling`
 
@@ -69,6 +71,22 @@ class LocalSum(Protocol):
 
     def columns(self, states: np.ndarray) -> Iterator[Any]:
         """Batches (first, ends, rows, values), each overwritten by the next. A column's diagonal is first."""
+
+
+class Perturbed(NamedTuple):
+    """A real part of the O of a response: the imaginary one, or the real one."""
+
+    first: LocalSum
+    imaginary: bool
+    second: LocalSum | None  # the second order, which goes with one of a response's parts
+
+
+class Pace(NamedTuple):
+    """How an excursion for one part of a response jumps. See solver/excursions.py."""
+
+    propagator: Propagator  # it does not measure, but may give the integrals of O along its paths
+    # Given ln(growth) of that jump, one that ends at a uniformly random time within it.
+    part_way: Callable[[float], Propagator] | None = None
 
 
 class Observable(NamedTuple):
@@ -171,6 +189,21 @@ class Family(ABC, Generic[OwnTuning]):
     def fermions(self) -> LatticeFermions | None:
         """The operator in that form, if it has signs and nothing that is asked of it needs the sites."""
         return None
+
+    def responses(self) -> Mapping[str, list[Perturbed]]:
+        """The perturbations whose responses are wanted."""
+        return {}
+
+    def clock(self, tuning: OwnTuning) -> tuple[float, int]:
+        """The Δt of a jump in continuous time, and the layers in one of a transfer matrix. Otherwise 0."""
+        return 0.0, 0
+
+    def bare_propagator(self, tuning: OwnTuning) -> Propagator:
+        """The same jump, without the cost of measuring in it."""
+        return self.propagator(tuning)
+
+    def pace(self, tuning: OwnTuning, name: str, part: Perturbed) -> Pace:
+        return Pace(self.bare_propagator(tuning))
 
     def basis_signs(self, states: np.ndarray) -> np.ndarray:
         """Each state's sign in the basis of a run, ±1, or 0 for a state outside the run's space."""

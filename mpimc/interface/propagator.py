@@ -32,6 +32,7 @@ class Jump(NamedTuple):
     # If the jump does its own measuring: 2k rows with a column for each parent, which it has left in
     # population.spare. Summed against the parents' weights they give P, and then Q over exp(log_scale).
     readings: np.ndarray | None = None
+    path_means: np.ndarray | None = None  # for a response: of its O along each particle's path
 
 
 class Transitions(NamedTuple):

@@ -67,6 +67,18 @@ class Geometry:
         grid = np.arange(self.sites).reshape(*self.sides[::-1], -1)
         return np.roll(grid, -1, axis=len(self.sides) - 1 - axis).reshape(-1).tolist()
 
+    def steps_along(self, axis: int) -> np.ndarray:
+        """How many cells each of a lattice's `pairs` advances along an axis."""
+        assert self.cell is not None
+        basis = np.array(self.cell.basis)
+        steps = [
+            np.full(len(joined), (offset + basis[second] - basis[first])[axis])
+            for (first, second, offset), joined in zip(
+                self.cell.shell(1), _joined(self.cell, 1, self.sides, self.periodic), strict=True
+            )
+        ]
+        return np.concatenate(steps)
+
     def sublattices(self) -> np.ndarray:
         """0 or 1 for each site: the parity of its distance from site 0, and on a chain that of its number."""
         if len(self.sides) == 1:
@@ -182,6 +194,13 @@ def _cells(sides: tuple[int, ...]) -> np.ndarray:
 
 
 def _pairs(cell: UnitCell, shell: int, sides: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
+    return np.concatenate(_joined(cell, shell, sides, periodic))
+
+
+def _joined(
+    cell: UnitCell, shell: int, sides: tuple[int, ...], periodic: tuple[bool, ...]
+) -> list[np.ndarray]:
+    """The pairs of sites, for each bond of the cell."""
     places, basis = _cells(sides), len(cell.basis)
     pairs = []
     for first, second, offset in cell.shell(shell):
@@ -190,7 +209,7 @@ def _pairs(cell: UnitCell, shell: int, sides: tuple[int, ...], periodic: tuple[b
         inside = (((ends >= 0) & (ends < sides)) | periodic).all(axis=1)
         joined = np.column_stack([np.arange(len(places)) * basis + first, neighbours * basis + second])
         pairs.append(joined[inside & (joined[:, 0] != joined[:, 1])])
-    return np.concatenate(pairs)
+    return pairs
 
 
 def _of_graph(graph: Any) -> Geometry:

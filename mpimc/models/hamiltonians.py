@@ -13,8 +13,9 @@ from mpimc.families.terms.operator import TermOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors
-from mpimc.models.correlations import usual_expectations
+from mpimc.models.correlations import Order, usual_expectations
 from mpimc.models.geometry import Geometry, lattice
+from mpimc.models.responses import Hop, stiffness, susceptibility
 from mpimc.sites.symmetry import Symmetry
 from mpimc.sites.terms.algebra import site_operator
 from mpimc.states.space import UserFunction
@@ -36,6 +37,17 @@ class _Shared:
     momentum: int | str | None = None
     flip: int | None = None
     expectations: bool = False
+    responses: bool = False
+
+    def measured(
+        self, geometry: Geometry, order: Order, hop: Hop | None = None, **more: Any
+    ) -> dict[str, Any]:
+        """The operator's keywords. `hop` is for a model that conserves a count; `more` are averaged."""
+        keywords = {"expectations": more | usual_expectations(geometry, order)} if self.expectations else {}
+        if self.responses:
+            twisted = stiffness(geometry, hop) if hop else {}
+            keywords["responses"] = susceptibility(geometry, order, of_energy=True) | twisted
+        return keywords
 
     def geometry(self) -> Geometry:
         geometry = lattice(self.lattice, self.size, self.boundary, graph=self.graph)
@@ -79,7 +91,7 @@ def tfim(field: float, **shared: Any) -> TermOperator:
         + [((x,), -abs(field) * _X) for x in range(sites)],
         start=None if options.start is None else sectors.start_digits(options.start, sites),
         symmetries=_rotated(symmetries, np.full(sites, field < 0), np.zeros(sites, int)),
-        expectations=usual_expectations(geometry, _ZZ, "magnetisation") if options.expectations else None,
+        **options.measured(geometry, Order("magnetisation", [1.0, -1.0])),
         groupings=_majority(down, sites),
         histograms={
             "magnetisation": Histogram(lambda state: sites - down(state), range(-sites, sites + 1, 2))
@@ -112,7 +124,10 @@ def heisenberg(sz: float | None = None, **shared: Any) -> TermOperator:
         options.flip, states=[1, 0]
     )
     unlike_neel = _weighted_count(2 * sublattices - 1, int((sublattices == 0).sum()))
-    usual = options.expectations and usual_expectations(geometry, _ZZ / 4, "magnetisation", staggered=True)
+
+    def hop(x: int, y: int, factor: complex) -> Any:
+        return (x, y), factor * (-1) ** int(rotated[x] != rotated[y]) * np.triu(_EXCHANGE)
+
     operator = options.operator(
         geometry,
         sectors.sz_name(sites / 2 - down),
@@ -124,7 +139,7 @@ def heisenberg(sz: float | None = None, **shared: Any) -> TermOperator:
         ],
         start=starts,
         symmetries=_rotated(symmetries, rotated, starts[0]),
-        expectations=usual or None,
+        **options.measured(geometry, Order("magnetisation", [0.5, -0.5], staggered=True), hop),
         groupings=_majority(_weighted_count(1 - 2 * sublattices, int(sublattices.sum())), sites),
         histograms={"staggered magnetisation": Histogram(unlike_neel, np.arange(sites + 1) - sites / 2)},
     )
@@ -157,7 +172,7 @@ def hubbard(
         for source, target in ((x, y), (y, x))
         for spin in (0, sites)
     ]
-    stagger, spins = 1 - 2 * geometry.sublattices(), np.diag([0, 0.25])
+    stagger = 1 - 2 * geometry.sublattices()
 
     def double_occupancy(state: np.ndarray) -> int:
         total = 0
@@ -165,10 +180,11 @@ def hubbard(
             total += state[x] * state[sites + x]
         return total
 
-    usual = options.expectations and {
-        "double occupancy": [count(x) * count(sites + x) / sites for x in range(sites)],
-        **usual_expectations(geometry, spins, "magnetisation", staggered=True, copies=(1, -1)),
-    }
+    def hop(x: int, y: int, factor: complex) -> Any:
+        return [-factor * create(spin + y) * remove(spin + x) for spin in (0, sites)]
+
+    doubles = {"double occupancy": [count(x) * count(sites + x) / sites for x in range(sites)]}
+    spins = Order("magnetisation", [0, 0.5], staggered=True, copies=(1, -1))
     operator = options.operator(
         geometry,
         f"{up} up and {down} down",
@@ -178,7 +194,7 @@ def hubbard(
         start=starts,
         symmetries=sectors.translations(geometry, options.momentum, copies=2)
         + sectors.spin_flip(options.flip, sites=np.roll(np.arange(2 * sites), sites)),
-        expectations=usual or None,
+        **options.measured(geometry, spins, hop, **doubles),
         histograms={
             "double occupancy": Histogram(double_occupancy, range(min(up, down) + 1)),
             "staggered magnetisation": Histogram(

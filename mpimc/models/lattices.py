@@ -1,7 +1,6 @@
-"""Transfer matrices of classical lattice models. `choices` are momentum, flip and expectations."""
+"""Transfer matrices of classical lattice models. `choices` are momentum, flip and what to measure."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from mpimc.families.factors.lattice.operator import LatticeOperator
 from mpimc.interface.family import family_of
 from mpimc.interface.operator import Histogram
 from mpimc.models import free_fermions, sectors
-from mpimc.models.correlations import Terms, usual_expectations
+from mpimc.models.correlations import Order, usual_expectations
 from mpimc.models.geometry import Geometry, lattice
+from mpimc.models.responses import susceptibility
 from mpimc.sites.symmetry import Symmetry
 
 
@@ -41,7 +41,7 @@ def potts(size: int, states: int, coupling: float, **choices: Any) -> LatticeOpe
     alike = (states * np.eye(states) - 1) / (states - 1)
     return _on_layer(
         lattice("chain", size),
-        lambda layer: usual_expectations(layer, alike, "magnetisation"),
+        Order("magnetisation", alike[0], pair=alike),
         bond_weights=np.exp(coupling * np.eye(states)),
         site_values=[1] + [0] * (states - 1),
         **choices,
@@ -66,7 +66,7 @@ def hard_squares(size: int, fugacity: float, **choices: Any) -> LatticeOperator:
 
     return _on_layer(
         lattice("chain", size),
-        lambda layer: usual_expectations(layer, np.diag([0, 1]), "occupation", staggered=True),
+        Order("occupation", [0, 1], staggered=True),
         bond_weights=[[1, 1], [1, 0]],
         site_weights=[1, fugacity],
         site_values=[0, 1],
@@ -87,7 +87,7 @@ def _spin_model(
     spins = np.array(values)
     return _on_layer(
         layer,
-        lambda layer: usual_expectations(layer, np.outer(spins, spins), "magnetisation"),
+        Order("magnetisation", values),
         bond_weights=np.exp(coupling * np.outer(spins, spins)),
         site_weights=np.exp(field * spins - crystal_field * spins**2),
         site_values=values,
@@ -98,10 +98,11 @@ def _spin_model(
 
 def _on_layer(
     layer: Geometry,
-    usual: Callable[[Geometry], dict[str, Terms]],
+    order: Order,
     momentum: int | str | None = None,
     flip: int | None = None,
     expectations: bool = False,
+    responses: bool = False,
     turned: bool = False,
     flips: bool = False,
     **keywords: Any,
@@ -116,7 +117,8 @@ def _on_layer(
         labels=sectors.usual_labels(
             sectors.steps(layer)[:: -1 if turned else 1], Symmetry(states=reversed_states) if flips else None
         ),
-        expectations=usual(layer) if expectations else None,
+        expectations=usual_expectations(layer, order, turned) if expectations else None,
+        responses=susceptibility(layer, order, of_energy=False) if responses else None,
         **keywords,
     )
     family_of(operator).sector_name = sectors.sector_name(None, momentum, flip)

@@ -152,5 +152,8 @@ SZ = {"sz": Option(_spin, UNSET, "SZ", "only this total Sz, such as 0 or 1/2")}
 EXPECTATIONS = {
     "expectations": Option(
         parsing.switch, UNSET, None, "also find the order parameter's square, and correlations by distance"
-    )
+    ),
+    "responses": Option(
+        parsing.switch, UNSET, None, "also find the susceptibility, and a stiffness if a count is conserved"
+    ),
 }

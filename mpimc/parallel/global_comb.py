@@ -39,7 +39,7 @@ def mix_and_comb(
     shares = (totals > 0) * (1.0 if shares is None else shares)
     densities = teeth / (shares.sum() or 1) / np.maximum(totals, 1) * shares
     units = bounds / FIXED_POINT_TOTAL
-    population.tooth_densities = densities / units
+    population.tooth_densities = densities / np.where(totals > 0, units, 1)
 
     reach = np.empty(len(particles) + 1, np.int64)
     most_copies = 1.0 if whole else np.inf

@@ -35,6 +35,11 @@ class Stream(NamedTuple):
     def later(self, iterations: int) -> "Stream":
         return self._replace(iteration=self.iteration + iterations)
 
+    def branch(self, number: int) -> "Stream":
+        """The first of a line of iterations that leaves the run here."""
+        seed = np.random.SeedSequence([self.seed, self.iteration, number]).generate_state(1, U64)[0]
+        return Stream(int(seed), self.run, 0)
+
     def key(self, purpose: Purpose) -> np.ndarray:
         """(Philox key, counter's high word, run bits of its low word): what kernels take."""
         return np.array([self.seed, (self.iteration << 2 | purpose) << 32, self.run << 48], U64)

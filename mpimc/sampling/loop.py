@@ -66,7 +66,7 @@ def iterate(
         )
 
     team.profile.enter("jump", len(population.particles))
-    log_scale, chunk_ends, readings = propagator.jump(population, stream, log_scale)
+    log_scale, chunk_ends, readings, _ = propagator.jump(population, stream, log_scale)
 
     team.profile.enter("measure")
     if readings is not None:
@@ -180,6 +180,11 @@ def populate(
     )
 
 
+def comb_again(population: Population, scheme: Scheme, stream: Stream) -> None:
+    """Collective. For weights that have changed since the last comb."""
+    _sort_and_comb(population, total_norms(population), scheme, stream)
+
+
 def add_particles(population: Population, scheme: Scheme, stream: Stream) -> None:
     """Collective. Adds population.spare, which has a row for each particle, and combs the list again."""
     particles, spare, count = population.particles, population.spare, len(population.particles)
@@ -187,5 +192,9 @@ def add_particles(population: Population, scheme: Scheme, stream: Stream) -> Non
     norms = np.maximum(sums.to_floats(population.team.sum(np.asarray(local))), _LEAST_NORM)
     particles.resize(2 * count, keep=count)
     particles.rows[count:] = spare.rows
+    _sort_and_comb(population, norms, scheme, stream)
+
+
+def _sort_and_comb(population: Population, norms: np.ndarray, scheme: Scheme, stream: Stream) -> None:
     sample_sort(population, norms)
     _comb(population, norms, np.eye(1), 1.0, scheme, stream.uniforms(Purpose.COMB, 0, 1, draw=1)[0])

@@ -29,7 +29,7 @@ _REPEATED = (
 
 def warnings_of(analysis: Analysis, record: Record) -> Iterator[str]:
     """`record` is the part of the job that a user would go on from."""
-    named = [(name, f) for name, expected in analysis.expected.items() for f in expected.findings]
+    named = analysis.measured_findings
     for remedy in dict.fromkeys(f.remedy for f in (*analysis.findings, *(f for _, f in named))):
         own = [finding for finding in analysis.findings if finding.remedy == remedy]
         others = [(name, finding) for name, finding in named if finding.remedy == remedy]
@@ -53,7 +53,7 @@ def _subject(own: Sequence[Finding], others: Sequence[tuple[str, Finding]]) -> s
     if names:
         listed = ", ".join(map(repr, names))
         listed = (
-            f"{len(names)} expectation values, such as {names[0]!r}," if len(names) > _MOST_NAMED else listed
+            f"{len(names)} measured values, such as {names[0]!r}," if len(names) > _MOST_NAMED else listed
         )
         subjects.append(f"{listed} in eigenpair {' or '.join(_numbers(f for _, f in others))}")
     return " and ".join(subjects) + (" is" if len(levels) + len(names) == 1 else " are")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.result import Expectation, Spectrum, Vectors
+from mpimc.result import Expectation, Response, Spectrum, Vectors
 from mpimc.statistics.projections import Projection
 from mpimc.statistics.series import Series
 
@@ -25,7 +25,8 @@ class Answer:
         cls, spectrum: Spectrum, dimension: int, vectors: Vectors, projections: Mapping[str, Projection]
     ) -> "Answer":
         plain = {field.name: getattr(spectrum, field.name) for field in fields(Spectrum)}
-        plain["expectations"] = {name: each._asdict() for name, each in spectrum.expectations.items()}
+        for kind in ("expectations", "responses"):
+            plain[kind] = {name: each._asdict() for name, each in plain[kind].items()}
         tables = {name: each._asdict() for name, each in projections.items()}
         return cls(dimension, plain, vectors._asdict(), tables)
 
@@ -35,6 +36,7 @@ class Answer:
         return self.spectrum | {
             "warnings": tuple(self.spectrum["warnings"]),
             "expectations": expectations,
+            "responses": {name: Response(**x) for name, x in self.spectrum.get("responses", {}).items()},
             "labels": tuple(self.spectrum.get("labels") or ({} for _ in self.spectrum["errors"])),
             "direct": True,
             "iterations": 1,

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpimc.compiled import kernel
 from mpimc.interface.family import Family, LocalSum
-from mpimc.interface.propagator import TILE
+from mpimc.interface.propagator import TILE, Propagator
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Purpose, Stream
 from mpimc.sampling.loop import Scheme, add_particles
@@ -25,10 +25,10 @@ def parts_of(sums: Mapping[str, LocalSum]) -> dict[str, int]:
 
 
 class ForwardWalking:
-    def __init__(self, family: Family, layout: WeightLayout) -> None:
+    def __init__(self, family: Family, layout: WeightLayout, parts: Mapping[str, int]) -> None:
         self._family, self._layout = family, layout
-        self._sums = list(family.expectations().values())
-        self._firsts = np.cumsum([1, *parts_of(family.expectations()).values()])
+        self._sums = [family.expectations()[name] for name in parts]
+        self._firsts = np.cumsum([1, *parts.values()])
         self._spawning = [n for n, one in enumerate(self._sums) if one.max_entries > 1]
 
     @property
@@ -47,36 +47,50 @@ class ForwardWalking:
             rows, weights = particles.rows[start : start + TILE], particles.weights[start : start + TILE]
             states, first = np.ascontiguousarray(rows[:, :words]), population.first + start
             which = stream.uniforms(Purpose.START, first, len(rows), _WHICH_SUM) * len(self._spawning)
-            offsets = stream.uniforms(Purpose.START, first, len(rows), _WHICH_ENTRY)
             arrivals = states.copy()
             staying, leaving = np.zeros((2, len(rows), layout.parts + 1))
             staying[:, 0] = 1
             for n, one in enumerate(self._sums):
                 chosen = which.astype(int) == (self._spawning.index(n) if n in self._spawning else -1)
-                elements = _elements(one, states, chosen, offsets, arrivals)
+                elements = sampled_column(one, states, stream, first, arrivals, chosen)
                 for part, column in enumerate(range(*self._firsts[n : n + 2])):
                     staying[:, column], leaving[:, column] = elements.imag if part else elements.real
             vectors = weights[:, None, np.r_[0, higher]]
             weights[:, layout.forward] = (staying[:, :, None] * vectors).reshape(len(rows), -1)
             if self.spawns:
-                leaving *= len(self._spawning) * self._change_of_basis(states, arrivals, scheme)[:, None]
+                leaving *= (
+                    len(self._spawning)
+                    * change_of_basis(self._family, scheme.propagator, states, arrivals)[:, None]
+                )
                 tile = slice(start, start + TILE)
                 spawned.states[tile], spawned.weights[tile] = arrivals, 0
                 spawned.weights[tile, layout.forward] = (leaving[:, :, None] * vectors).reshape(len(rows), -1)
         if self.spawns:
             add_particles(population, scheme, stream)
 
-    def _change_of_basis(self, states: np.ndarray, arrivals: np.ndarray, scheme: Scheme) -> np.ndarray:
-        """O is in the user's basis, and the weights hold the guide and any rotation of signs."""
-        signs, log_guide = self._family.basis_signs, scheme.propagator.log_guide
-        factors = signs(arrivals) * signs(states)
-        return factors * np.exp(np.where(factors != 0, log_guide(arrivals) - log_guide(states), 0))
 
-
-def _elements(
-    one: LocalSum, states: np.ndarray, chosen: np.ndarray, offsets: np.ndarray, arrivals: np.ndarray
+def change_of_basis(
+    family: Family, propagator: Propagator, states: np.ndarray, arrivals: np.ndarray
 ) -> np.ndarray:
-    """Each column's diagonal, and for the chosen ones a sample of the rest, whose row goes in `arrivals`."""
+    """O is in the user's basis, and the weights hold the guide and any rotation of signs."""
+    factors, log_guide = family.basis_signs(arrivals) * family.basis_signs(states), propagator.log_guide
+    return factors * np.exp(np.where(factors != 0, log_guide(arrivals) - log_guide(states), 0))
+
+
+def sampled_column(
+    one: LocalSum,
+    states: np.ndarray,
+    stream: Stream,
+    index: int,
+    arrivals: np.ndarray,
+    chosen: np.ndarray | None = None,
+) -> np.ndarray:
+    """Each column's diagonal, and for the chosen ones a sample of the rest, whose row goes in `arrivals`.
+
+    `index` is the global one of the first state.
+    """
+    chosen = np.ones(len(states), bool) if chosen is None else chosen
+    offsets = stream.uniforms(Purpose.START, index, len(states), _WHICH_ENTRY)
     elements: Any = np.zeros((2, len(states)), one.dtype)
     for first, ends, rows, values in one.columns(states):
         _sample_columns(first, ends, rows, values, chosen, offsets, arrivals, elements)

@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from mpimc.errors import InputError
-from mpimc.interface.family import Family, matches
+from mpimc.interface.family import Family, Perturbed, matches
 from mpimc.interface.tuning import Tuning
 from mpimc.interruption import Stop
 from mpimc.parallel.population import Population
@@ -17,6 +19,8 @@ from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
 from mpimc.solver import direct, methods, observables, planning, results, rungs, trial_vectors
+from mpimc.solver.ancestors import Averaging, Correlating, has_lineages, planned_ages
+from mpimc.solver.excursions import UNMIXED_SPACINGS, Excursion, first_vector, vectors_for
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.labels import labels_of_tests
 from mpimc.solver.record import Record
@@ -25,6 +29,8 @@ from mpimc.solver.supervisor import Supervisor
 from mpimc.solver.trial_vectors import WeightLayout
 from mpimc.statistics import ladder
 from mpimc.statistics.analysis import analyse
+from mpimc.statistics.lags import Lags
+from mpimc.statistics.responses import IMAGINARY, REAL
 from mpimc.statistics.series import YOUNG_SETS, Series
 
 _USUAL_STAGES = 5  # of a pilot, for the progress bar
@@ -48,6 +54,10 @@ class Job:
         record.histograms = {name: observable.centres for name, observable in self._observables.items()}
         record.histogram_every = record.histogram_every or observables.histogram_interval(self._observables)
         record.expectation_parts = parts_of(family.expectations())
+        record.response_parts = {
+            name: sum(IMAGINARY if part.imaginary else REAL for part in parts)
+            for name, parts in family.responses().items()
+        }
         if record.earlier and not matches(family, record.fingerprint):  # a built-in model in an older form
             record.fingerprint = family.fingerprint()
         for part in record.earlier if record.tuning is None else []:
@@ -92,6 +102,10 @@ class Job:
 
     def _sample(self) -> None:
         planning.require_real_or_hermitian(self._family, self._settings)
+        if self._record.response_parts and (self._family.has_symmetries or self._family.complex_part()):
+            raise InputError(
+                "a run finds responses only for a real matrix, and not in a symmetry's sector; use `exact`"
+            )
         scheme, number = None, 0
         while number < self._record.runs_wanted:
             if scheme is None:
@@ -106,13 +120,18 @@ class Job:
         record = self._record
         while not self._tuning.ready:
             steps_before, seconds_before = self._tuning.particle_steps, record.iteration_seconds
-            advance = functools.partial(self._family.tune, self._settings, record.tuning)
+            advance = functools.partial(self._family.tune, self._pilots_settings, record.tuning)
             tuning = record.tuning = self._supervisor.unsaveable("running the pilot", advance)
             record.particle_steps += tuning.particle_steps - steps_before
             record.pilot_seconds += record.iteration_seconds - seconds_before
             stage = tuning.stage
             if tuning.ready:
                 record.structure = self._team.on_root(self._family.structure)
+            if tuning.ready and record.response_parts and tuning.rates is not None:
+                relaxation = record.question.trial_relaxations[0]
+                record.lags = Lags.planned(tuning.rates, relaxation, *self._family.clock(tuning))
+            if tuning.ready and record.expectation_parts:
+                record.ages = self._team.on_root(lambda: planned_ages(self._family, record.question))
             if tuning.ready and self._settings.method == "paper":
                 self._take_over_earlier_runs()
             if tuning.ready and record.particles_are_free and not tuning.ladder:
@@ -126,6 +145,12 @@ class Job:
                 self._supervisor.obey_clock()
             if tuning.ready:
                 self._supervisor.checkpoint()
+
+    @property
+    def _pilots_settings(self) -> Settings:
+        """A response's correlation may last as long as the gap allows, so the pilot must find that."""
+        least = 2 if self._record.response_parts else 1
+        return replace(self._settings, eigenpairs=max(self._settings.eigenpairs, least))
 
     def _take_over_earlier_runs(self) -> None:
         """The paper's method fits no guide, so its particles stay valid for as long as their basis does."""
@@ -151,9 +176,15 @@ class Job:
             raise InputError(
                 f"so many expectation values need over {MAX_VECTORS} weights a particle; ask for fewer"
             )
-        planning.require_memory(family, self._teeth, self._vectors, self._team)
-        tests, self._forward_walking = family.tests(tuning, propagator), ForwardWalking(family, self._layout)
+        planning.require_memory(family, self._teeth, self._columns, self._team)
+        tests = family.tests(tuning, propagator)
+        self._forward_walking = ForwardWalking(family, self._layout, self._record.question.carried)
         self._trial_functions = family.trial_functions(tuning, tests)
+        self._excursions = [
+            self._excursion(name, part) for name, parts in family.responses().items() for part in parts
+        ]
+        if ages := self._record.ages:
+            self._averaging = Averaging(family, family.bare_propagator(tuning), self._trial_functions, ages)
         if not any(tuning.labels or ()):
             label = functools.partial(labels_of_tests, family, tuning, tests, propagator)
             found = self._supervisor.unsaveable(
@@ -162,6 +193,18 @@ class Job:
             self._record.tuning = replace(tuning, labels=found[0], label_basis=found[1])
         shares = self._layout.shares(self._forward_walking.spawns)
         return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
+
+    def _excursion(self, name: str, part: Perturbed) -> Excursion | Correlating:
+        family, lags = self._family, self._record.lags
+        assert lags is not None
+        pace = family.pace(self._tuning, name, part)
+        if (
+            part.first.max_entries == 1
+            and part.second is None
+            and has_lineages(family, self._record.question)
+        ):
+            return Correlating(part, pace, lags)
+        return Excursion(family, part, pace, lags)
 
     def _use_particles(self, count: int) -> None:
         self._record.settings = replace(self._settings, particles=count)
@@ -186,7 +229,7 @@ class Job:
     def _has_room_for(self, particles: int) -> bool:
         """Without a target to meet, a flagged result is better than a refusal."""
         try:
-            planning.require_memory(self._family, particles, self._vectors, self._team)
+            planning.require_memory(self._family, particles, self._columns, self._team)
         except InputError:
             if self._settings.target_error is not None:
                 raise
@@ -221,7 +264,7 @@ class Job:
     @functools.cached_property
     def _layout(self) -> WeightLayout:
         """Only once the pilot has ended."""
-        tuning, parts = self._tuning, sum(self._record.expectation_parts.values())
+        tuning, parts = self._tuning, sum(self._record.question.carried.values())
         k = 2 if tuning.rates is None else len(tuning.rates) - 1
         young = tuning.renews_trials and k > 1
         stride = trial_vectors.stride_for(self._record.question.trial_relaxations.max())
@@ -231,6 +274,13 @@ class Job:
     @property
     def _vectors(self) -> int:
         return self._layout.vectors
+
+    @property
+    def _columns(self) -> int:
+        """Beyond its state, that a particle needs room for."""
+        lags, ages = self._record.lags, self._record.ages
+        remembered = (ages.depth + 2) * self._family.space.words if ages else 0
+        return self._vectors + max(2 * vectors_for(lags) if lags else 0, remembered)
 
     def _new_run(self) -> Run:
         stride = self._layout.stride * (self._layout.forward.stop > self._layout.k)
@@ -255,8 +305,9 @@ class Job:
                 self._supervisor.obey_clock()
             elif (population := self._population(number, scheme)) is None:
                 return False
+            readings = self._make_excursions(number, population, scheme)
             with self._supervisor.timed():
-                self._step(number, population, scheme)
+                self._step(number, population, scheme, readings)
             self._supervisor.unsaved = run, population
             self._supervisor.report("run", number, state.iteration, state.planned)
         if self._tuning.initiators:
@@ -315,7 +366,31 @@ class Job:
             )
         return population
 
-    def _step(self, number: int, population: Population, scheme: Scheme) -> None:
+    def _make_excursions(self, number: int, population: Population, scheme: Scheme) -> dict[str, Any]:
+        """The series' entries for those that are due. A job that stops in one makes it again."""
+        record, stream = self._record, self._stream(number)
+        entries: dict[str, Any] = {}
+
+        def readings(excursions: Sequence[Any], unmixed: int, first: int) -> list[tuple[Any, ...]]:
+            combination = self._team.on_root(lambda: first_vector(record.runs[number], unmixed))
+
+            def work(team: Team) -> list[Any]:
+                return [
+                    excursion.readings(population, combination, scheme, stream.branch(n), team)
+                    for n, excursion in enumerate(excursions, first)
+                ]
+
+            return list(zip(*self._supervisor.unsaveable("measuring", work), strict=True))
+
+        if record.ages and record.ages.is_due(stream.iteration):
+            (P,), (logs,) = readings([self._averaging], record.ages.spacing, 0)
+            entries |= {"ancestor_P": P, "ancestor_logs": logs}
+        if record.lags and record.lags.is_due(stream.iteration):
+            P, logs = readings(self._excursions, UNMIXED_SPACINGS * record.lags.spacing, 1)
+            entries |= {"excursion_P": P, "excursion_logs": logs}
+        return entries
+
+    def _step(self, number: int, population: Population, scheme: Scheme, readings: dict[str, Any]) -> None:
         run, plan = self._record.runs[number], self._layout
         state = run.state
         self._team.profile.enter("measure")
@@ -330,7 +405,7 @@ class Job:
         step = iterate(population, scheme, self._stream(number), state.log_scale, sorts)
         state.next_sort = max(state.next_sort, state.iteration + step.sorts_next)
 
-        run.extend(plan.entries(step) | {"age": state.age, "window": state.window}, histograms)
+        run.extend(plan.entries(step) | readings | {"age": state.age, "window": state.window}, histograms)
         if self._tuning.renews_trials and plan.k > 1 and not state.window:
             self._consider_renewal(state, step)
         state.iteration, state.age, state.log_scale = state.iteration + 1, state.age + 1, step.log_scale

@@ -24,6 +24,9 @@ SUBSPACE_PARTICLES, SUBSPACE_ITERATIONS = 100_000, 1000
 FEWEST_CHOSEN, MOST_CHOSEN = 2000, 2_000_000
 # A model of the cost: that of a step without its jump, of a run's first plan, and of the least iteration.
 _SORT_NANOSECONDS, _USUAL_NANOSECONDS, _LEAST_ITERATION = 100, 2e10, 4e6
+_EXCURSION_NANOSECONDS = 500  # for what a particle carries in one step of an excursion for a response
+_WITH_READINGS = 1.5  # times the cost of a step, in one for expectation values
+_EXCURSIONS, _IN_BLOCKS = 36, 12  # with the burn-in, and enough for an error bar; and if they have blocks
 LONGEST_DEFAULT = 50_000
 _RELAXATIONS = 36  # the burn-in, and enough samples for an error bar
 _FORWARD_RELAXATIONS = 160  # the same for expectation values, which are measured once in 9
@@ -59,7 +62,15 @@ def chosen_particles(settings: Settings, question: Question) -> int:
 
 
 def _step_cost(question: Question) -> float:
-    return question.tuning.jump_cost + _SORT_NANOSECONDS
+    """Of one particle in one iteration, with its share of the excursions."""
+    jump, lags, ages = question.tuning.jump_cost, question.lags, question.ages
+    cost = jump + _SORT_NANOSECONDS
+    if ages is not None:
+        cost += _WITH_READINGS * cost * ages.length / ages.spacing
+    if lags is not None:
+        steps = sum(parts.bit_count() for _, parts in question.responses) * lags.length / lags.spacing
+        cost += steps * 2 * (jump / lags.steps + _EXCURSION_NANOSECONDS)
+    return cost
 
 
 def iteration_cost(settings: Settings, question: Question) -> float:
@@ -89,7 +100,7 @@ def next_particles(settings: Settings, question: Question, series: Series, left:
 
 def _worthwhile_remedies(analysis: Analysis, settings: Settings) -> set[str]:
     """More work keeps the pilot, and so its doubts. Only a target asks for it where those would remain."""
-    findings = (*analysis.findings, *(f for one in analysis.expected.values() for f in one.findings))
+    findings = (*analysis.findings, *(f for _, f in analysis.measured_findings))
     doubts = [f.affected.argmax() for f in findings if f.check is health.pilot_doubt]
     hopeful = slice(min(doubts) if doubts and settings.target_error is None else None)
     return {f.remedy for f in findings if f.check is not health.pilot_doubt and f.affected[hopeful].any()}
@@ -111,7 +122,7 @@ def first_plan(settings: Settings, question: Question) -> int:
     """The iterations of a run, or those before it first looks at its error."""
     if settings.iterations is not None and settings.target_error is None:
         return settings.iterations
-    relaxations, least = _FORWARD_RELAXATIONS if question.parts else _RELAXATIONS, PAPER_ITERATIONS
+    relaxations, least = _FORWARD_RELAXATIONS if question.carried else _RELAXATIONS, PAPER_ITERATIONS
     if question.tuning.initiators:
         has_grown = len(question.tuning.ladder or ()) > LOWER_RUNGS
         relaxations, least = _GROWN_RUNG if has_grown else _RUNG
@@ -119,8 +130,12 @@ def first_plan(settings: Settings, question: Question) -> int:
         least = _ITERATIONS_TO_TARGET if settings.target_error else SUBSPACE_ITERATIONS
         # A long jump, such as a generator's, does the work of many short ones.
         affordable = int(_USUAL_NANOSECONDS / _step_cost(question) / FEWEST_CHOSEN)
-        least = min(least, max(affordable, _FEWEST_ITERATIONS))
+        # So do the excursions, which should not cost the run its population.
+        share = (question.tuning.jump_cost + _SORT_NANOSECONDS) / _step_cost(question)
+        least = min(least, max(min(affordable, round(share * least)), _FEWEST_ITERATIONS))
     planned = max(least, math.ceil(relaxations * question.relaxations.max()))
+    planned = max(planned, _EXCURSIONS * question.lags.spacing if question.lags else 0)
+    planned = max(planned, _IN_BLOCKS * question.ages.spacing + 1 if question.ages else 0)
     planned = min(planned, LONGEST_DEFAULT) + (settings.burn_in or 0)
     return min(planned, settings.iterations or MAX_ITERATIONS)
 

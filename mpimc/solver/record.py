@@ -16,6 +16,7 @@ from mpimc.settings import Settings
 from mpimc.solver.answer import Answer
 from mpimc.solver.earlier import EarlierPart, in_present_format
 from mpimc.solver.run import Run
+from mpimc.statistics.lags import Ages, Lags
 from mpimc.statistics.question import Question
 from mpimc.statistics.series import Series
 from mpimc.trees import Tree, from_tree, to_tree
@@ -47,6 +48,9 @@ class Record:
     histogram_every: int = 0
     histograms: dict[str, np.ndarray] = field(default_factory=dict)
     expectation_parts: dict[str, int] = field(default_factory=dict)
+    response_parts: dict[str, int] = field(default_factory=dict)
+    lags: Lags | None = None
+    ages: Ages | None = None
     vectors: Vectors | None = None
     versions: dict[str, str] = field(default_factory=dict)
     ranks: int = 1
@@ -100,6 +104,9 @@ class Record:
                 tuning=part.for_statistics,
                 structure=part.structure,
                 runs=part.runs,
+                response_parts={},
+                lags=None,
+                ages=None,
                 earlier=[],
                 vectors=Vectors(**part.vectors) if part.vectors else None,
             )
@@ -123,6 +130,9 @@ class Record:
             (self.tuning and self.tuning.particles) or settings.particles or np.inf,
             parts,
             self.structure,
+            tuple(self.response_parts.items()),
+            self.lags,
+            self.ages,
         )
 
 

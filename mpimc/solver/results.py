@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimc.result import Expectation, Result, Vectors
+from mpimc.result import Expectation, Response, Result, Vectors
 from mpimc.solver.advice import warnings_of
 from mpimc.solver.record import Record
 from mpimc.statistics.analysis import Analysis, analyse, best_rung, padded
@@ -80,6 +80,7 @@ def result_of(record: Record) -> Result:
             reliable=analysis.reliable(),
             labels=tuple(analysis.labels[n] if n < len(analysis.labels) else {} for n in range(k)),
             expectations=_expectations(record, analysis),
+            responses=_responses(record, analysis),
             exact=exact,
             exact_log_abs=exact_logs,
             warnings=tuple(warnings),
@@ -105,6 +106,14 @@ def _expectations(record: Record, analysis: Analysis) -> dict[str, Expectation]:
         for name, e in analysis.expected.items()
     }
     return dict.fromkeys(record.expectation_parts, unknown) | found
+
+
+def _responses(record: Record, analysis: Analysis) -> dict[str, Response]:
+    found = {
+        name: Response(r.value, r.error, bool(analysis.reliable(*r.findings)[0]), *r[3:])
+        for name, r in analysis.responded.items()
+    }
+    return dict.fromkeys(record.response_parts, Response(np.nan, np.nan, False, *np.empty((3, 0)))) | found
 
 
 def _scaled(values: np.ndarray, scale: Any) -> np.ndarray:

@@ -48,7 +48,7 @@ class Run:
         """A view of a buffer with room to grow."""
         array = np.empty(0) if array is None else array
         if len(self._buffers.get(key, array)) == len(array):
-            room = np.empty((len(array) // 2 + 64, *np.shape(entry)), array.dtype)
+            room = np.empty((len(array) // 2 + 16, *np.shape(entry)), array.dtype)
             self._buffers[key] = np.concatenate([array, room]) if len(array) else room
         self._buffers[key][len(array)] = entry
         return self._buffers[key][: len(array) + 1]

@@ -28,10 +28,12 @@ def choose_age(
     noise: np.ndarray,
     relaxation: float,
     memory: float,
+    scatters: np.ndarray | None = None,
 ) -> Choice:
     """The estimate with the least error and drift. Ages ascend, and `noise` has a column for each.
 
     An unusable estimate has an infinite error, and one that was never renewed an infinite age.
+    `scatters` has the errors of the moves [from, to], where a caller has found those of many values at once.
     """
     usable = np.flatnonzero(np.isfinite(errors))
     if len(usable) < 2:
@@ -40,7 +42,10 @@ def choose_age(
     relaxation = max(relaxation, _QUICKEST)
     young, old = np.array(list(itertools.combinations(usable, 2))).T
     moves = abs(values[young] - values[old])
-    scatters = noise_of_mean(noise[:, young] - noise[:, old], memory).errors
+    if scatters is None:
+        scatters = noise_of_mean(noise[:, young] - noise[:, old], memory).errors
+    else:
+        scatters = scatters[young, old]
     least = _slowest_seen(ages[usable] / relaxation, values[usable], errors[usable], noise[:, usable], memory)
     for slower in _SLOWER[least <= _SLOWER]:
         drifts = _drifts(ages, young, old, moves + scatters, relaxation * slower)
@@ -75,6 +80,8 @@ def _slowest_seen(
     for n in range(len(_SLOWER)):
         decays = white @ np.exp((ages[0] - ages[:, None]) / np.r_[_FASTER, _SLOWER[: n + 1]])
         misfits.append(min(_misfit(sign * decays, seen) for sign in (1, -1)) ** 2)
+        if misfits[0] <= _BETTER_FIT:  # no other can do so much better
+            break
     return float(_SLOWER[np.argmax(np.array(misfits) <= min(misfits) + _BETTER_FIT)])
 
 

@@ -16,6 +16,7 @@ from mpimc.statistics.labels import labels_of
 from mpimc.statistics.order import Order, reported_order
 from mpimc.statistics.paper import paper_estimate
 from mpimc.statistics.question import Question
+from mpimc.statistics.responses import Responded, responses
 from mpimc.statistics.series import Series
 
 LEAST_MEASURED = 2
@@ -42,6 +43,7 @@ class Analysis:
     columns: np.ndarray  # which of its eigenvalues are reported
     slopes: np.ndarray | float = 1.0  # of the values with respect to those eigenvalues
     expected: dict[str, Expected] = field(default_factory=dict)
+    responded: dict[str, Responded] = field(default_factory=dict)
     question: Question | None = None  # that `found` answers; it may have fewer levels than were wanted
     labels: Sequence[Labels] = ()
     rung: Rung | None = None  # with initiators: this analysis as it was before their bias was added
@@ -72,13 +74,18 @@ class Analysis:
             gaps=self.gaps + gaps,
             gap_errors=self.gap_errors + gaps,
             expected=expected,
+            responded={} if unknown[0] else self.responded,
         )
 
     @property
     def remedies(self) -> set[str]:
-        return {
-            f.remedy for f in (*self.findings, *(f for one in self.expected.values() for f in one.findings))
-        }
+        return {f.remedy for f in (*self.findings, *(f for _, f in self.measured_findings))}
+
+    @property
+    def measured_findings(self) -> list[tuple[str, health.Finding]]:
+        """Those of expectation values and responses, with their names."""
+        measured: list[tuple[str, Any]] = [*self.expected.items(), *self.responded.items()]
+        return [(name, finding) for name, one in measured for finding in one.findings]
 
     @property
     def precision(self) -> float:
@@ -175,12 +182,13 @@ def _analysis(series: Sequence[Series], question: Question) -> Analysis:
         found = estimate(series, question)
         answer = _answer(found, question)
         expected = expectations(found, answer.columns, question) if question.parts else {}
+        responded = responses(found, answer.columns[0], question) if question.responses else {}
         doubts = (evidence.Pilot(doubt, k) for doubt in question.tuning.doubts or ())
         findings = health.findings(
             evidence.Subspace(found, answer.columns, question), *doubts, *_bounded(answer, question)
         )
         findings = health.with_followers([*findings, *answer.findings])
-        return replace(answer, findings=findings, expected=expected)
+        return replace(answer, findings=findings, expected=expected, responded=responded)
 
 
 def _bounded(answer: Analysis, question: Question) -> list[evidence.Bounded]:
@@ -213,7 +221,8 @@ def _with_unknowns(known: Analysis, question: Question, why: evidence.Why) -> An
     }
     numbers |= {name: padded(getattr(known, name), k - 1) for name in ("gaps", "gap_errors", "gap_spreads")}
     findings = [*widened(known.findings), *_missing(np.arange(k) >= count, why)]
-    return replace(known, **numbers, findings=findings, expected=expected)
+    responded = {name: one._replace(findings=widened(one.findings)) for name, one in known.responded.items()}
+    return replace(known, **numbers, findings=findings, expected=expected, responded=responded)
 
 
 def _missing(levels: np.ndarray, why: evidence.Why) -> list[health.Finding]:

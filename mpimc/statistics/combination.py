@@ -56,6 +56,7 @@ def combined(parts: Sequence[Analysis], which: str) -> Analysis:
         gap_spreads=gap.spreads / gap_unit,
         findings=health.with_followers(_findings(usable[longest].findings, trusted, discordant)),
         expected=expected,
+        responded=usable[-1].responded,
         labels=[own if n else {} for n, own in zip(levels.weights[-1], usable[-1].labels, strict=False)],
     )
 

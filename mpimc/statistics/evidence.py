@@ -1,7 +1,7 @@
 """What each kind of estimate shows about its own soundness. The checks in health.py read these."""
 
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,25 @@ class Walked(NamedTuple):
     noisy: np.ndarray
     drifts: np.ndarray
     floor: np.ndarray
+
+
+class Excursions(NamedTuple):
+    """One response. `drift` bounds both the tail of its integral and what forward walking has left."""
+
+    eigenpairs: int
+    blocks: int
+    noise: Noise
+    noisy: bool
+    drift: float
+    outlasted: bool  # O reaches a level that decays far more slowly than an excursion lasts
+
+    def first(self, applies: Any) -> np.ndarray:
+        """A response belongs to the first eigenpair."""
+        return (np.arange(self.eigenpairs) == 0) & applies
+
+    @property
+    def short(self) -> bool:
+        return self.noisy and not self.noise.periods[0] >= LEAST_FREEDOM
 
 
 class Parts(NamedTuple):

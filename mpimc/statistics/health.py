@@ -12,6 +12,7 @@ import numpy as np
 
 from mpimc.statistics.evidence import (
     Bounded,
+    Excursions,
     Flagged,
     Ladder,
     Missing,
@@ -286,6 +287,34 @@ def vast_bias(e: Ladder) -> np.ndarray:
 def unsound_rung(e: Unsound) -> np.ndarray:
     """A stopped job shows that population's values, but has not kept its series."""
     return e.doubted
+
+
+@check(Excursions, "the run has too few excursions for a response", ITERATIONS)
+def few_excursions(e: Excursions) -> np.ndarray:
+    """Each excursion is one sample, and the error needs as many as an eigenvalue's does."""
+    return e.first(e.short)
+
+
+@check(Excursions, "a few excursions carry the error of a response", PARTICLES)
+def rare_excursions(e: Excursions) -> np.ndarray:
+    """If rare events make the variance, rarer ones may not have come yet."""
+    return e.first(e.noisy and not e.short and not e.noise.events[0] >= LEAST_EVENTS)
+
+
+@check(Excursions, "a correlation loses its signal before it has converged", PARTICLES)
+def response_drift(e: Excursions) -> np.ndarray:
+    """The bound on its tail and its drift far exceeds the noise, so the error would rest on a model."""
+    return e.first(not e.short and not e.outlasted and e.drift > _MOST_DRIFT * e.noise.errors[0])
+
+
+@check(
+    Excursions,
+    "a correlation outlasts the excursions, as in an ordered phase",
+    "a smaller system, or `exact`",
+)
+def lasting_correlation(e: Excursions) -> np.ndarray:
+    """O joins λ1 to a level that is all but degenerate with it, so that most of the integral is unseen."""
+    return e.first(e.outlasted)
 
 
 @check(Parts, "the runs of an earlier release and of this one disagree", "a new run")

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimc.interface.structure import Structure
 from mpimc.interface.tuning import Tuning
+from mpimc.statistics.lags import Ages, Lags
 
 
 class Question(NamedTuple):
@@ -18,6 +19,15 @@ class Question(NamedTuple):
     particles: float = np.inf
     parts: tuple[tuple[str, int], ...] = ()
     structure: Structure = Structure()
+    responses: tuple[tuple[str, int], ...] = ()  # with the bits of their parts
+    lags: Lags | None = None
+    ages: Ages | None = None
+
+    @property
+    def carried(self) -> dict[str, int]:
+        """The parts of the expectation values that have forward-walking weights."""
+        remembered = set(self.ages.names[self.ages.also_carried :] if self.ages else ())
+        return {name: parts for name, parts in self.parts if name not in remembered}
 
     @property
     def resolvable(self) -> int:

@@ -24,6 +24,9 @@ class Series:
 
     young_P, young_Q: P and Q of the young sets of k - 1 trial vectors, one of them renewed every `stride`.
     probe_P:          P of the forward-walking weights of expectation values.
+
+    excursion_P, excursion_logs: the readings of each excursion for responses, and ln of their scales.
+    ancestor_P, ancestor_logs:   the same for the expectation values that are read from ancestors.
     """
 
     P: np.ndarray
@@ -39,6 +42,10 @@ class Series:
     young_P: np.ndarray | None = None
     young_Q: np.ndarray | None = None
     probe_P: np.ndarray | None = None
+    excursion_P: np.ndarray | None = None
+    excursion_logs: np.ndarray | None = None
+    ancestor_P: np.ndarray | None = None
+    ancestor_logs: np.ndarray | None = None
 
     @classmethod
     def empty(cls, vectors: int, bins: Mapping[str, int], histogram_every: int, stride: int = 0) -> "Series":

@@ -63,6 +63,11 @@ def check_against_one_rank(comm, operator, **settings):
         pytest.param(lambda: ising(66), {"method": "paper", "particles": 1001}, id="wide"),
         pytest.param(sparse, {"particles": 3001}, id="sparse"),
         pytest.param(lambda: mpimc.model("heisenberg", size="4x4"), {"particles": 127}, id="terms"),
+        pytest.param(
+            lambda: mpimc.model("heisenberg", size=6, expectations=True, responses=True),
+            {"particles": 193},
+            id="responses",
+        ),
         pytest.param(sampler, {"particles": 1001}, id="sampler"),
         pytest.param(lambda: molecule([0, 1] * 4 + [0], 8), {"particles": 3001}, id="molecule"),
         pytest.param(lambda: flux_ring(16, 1.0), {"particles": 1001}, id="complex"),

@@ -39,7 +39,9 @@ def test_an_example_passes_its_check(name):
 
 
 # The products of factors are too wide for `exact`, and have their own tests.
-@pytest.mark.parametrize("name", [n for n in EXAMPLES if "FactorOp" not in (FOLDER / n).read_text("utf-8")])
+@pytest.mark.parametrize(
+    "name", [n for n in EXAMPLES if "FactorOp" not in (FOLDER / n).read_text("utf-8") and n != "current.py"]
+)
 def test_an_example_prints_the_right_eigenvalues(name):
     printed = subprocess.run([sys.executable, FOLDER / name], capture_output=True, encoding="utf-8")
     assert printed.returncode == 0, printed.stderr
@@ -50,6 +52,23 @@ def test_an_example_prints_the_right_eigenvalues(name):
         expected = mpimc.exact(mpimc.model("operator", file=FOLDER / name)).eigenvalues
     assert (abs(values - expected) < 4 * errors + 1e-6 * abs(expected)).all()  # seven digits are printed
     assert (errors < 0.01 * abs(expected)).all()
+
+
+def test_the_current_has_the_cumulants_of_the_tilted_generator(capsys):
+    names = runpy.run_path(FOLDER / "current.py", run_name="__main__")
+    mean, variance = map(float, re.findall(r"(\S+) ±", capsys.readouterr().out))
+    hop = np.zeros((4, 4))
+    hop[1, 1], hop[2, 2] = -names["LEFT"], -names["RIGHT"]
+
+    def tilted(h):
+        hop[1, 2], hop[2, 1] = names["RIGHT"] * np.exp(h), names["LEFT"] * np.exp(-h)
+        terms = [((i, (i + 1) % 14), hop) for i in range(14)]
+        return mpimc.exact(
+            mpimc.TermOperator(sites=14, terms=terms, which="highest", count=7), 1
+        ).eigenvalues[0]
+
+    up, down = tilted(1e-3), tilted(-1e-3)
+    assert [mean, variance] == pytest.approx([(up - down) / 2e-3, (up + down) / 1e-6], rel=1e-3)
 
 
 def test_the_dispersion_is_plotted_and_is_that_of_free_fermions(tmp_path, capsys):

@@ -14,6 +14,7 @@ from mpimc.interface.tuning import Doubt, Rung, Tuning
 from mpimc.statistics.analysis import analyse, best_rung
 from mpimc.statistics.combination import combined
 from mpimc.statistics.health import CHECKS
+from mpimc.statistics.lags import FIRST_EXCURSION, Lags
 from mpimc.statistics.order import Order
 from mpimc.statistics.question import Question
 
@@ -67,6 +68,26 @@ def walked(count, slope=0.0):
     return analyse([series], Question(1, "magnitude", Tuning(rates=np.array([0, 0.5])), parts=(("O", 1),)))
 
 
+def responded(count, rate=0.5, decay=0.5, outlier=0.0):
+    """A correlation exp(-decay × t) in layers, where the pilot saw `rate`."""
+    rates = np.array([0, rate])
+    lags = Lags.planned(rates, 2.0, 0.0, 1)
+    excursions = len(range(FIRST_EXCURSION * lags.spacing, count, lags.spacing))
+    readings = np.zeros((excursions, 1, 2 * lags.bins + 1, len(lags.ages), 4, 1))
+    noise = (
+        1e-4 * correlated((excursions, 2 * lags.bins), 0.0, 3)
+        + outlier * (np.arange(excursions) == 90)[:, None]
+    )
+    readings[..., 0, 0] = 1
+    readings[:, 0, :-1, :, 3, 0] = (lags.kernels() @ np.exp(-decay * np.arange(lags.edges[-1])) + noise)[
+        ..., None
+    ]
+    series = dataclasses.replace(
+        noisy(np.eye(1), count), excursion_P=readings, excursion_logs=0 * readings[..., 0, 0]
+    )
+    return analyse([series], Question(1, "magnitude", Tuning(rates=rates), responses=(("O", 1),), lags=lags))
+
+
 def tied(noise):
     return verdict(with_noise([1, 0.8, -0.79], [1e-3, 1e-3, noise]), rates=(0, 0.2, 0.2, 9))
 
@@ -113,13 +134,17 @@ TRIGGERS = {
     "close_tie": lambda: tied(0.3),
     "few_windows": lambda: walked(150),
     "walking_drift": lambda: walked(2000, slope=0.01),
+    "few_excursions": lambda: responded(40),
+    "rare_excursions": lambda: responded(640, outlier=0.1),
+    "response_drift": lambda: responded(640, decay=0.05),
+    "lasting_correlation": lambda: responded(70_000, rate=5e-5),
     "discordant": lambda: combined([verdict(noisy(PAIR)), verdict(noisy(1.01 * PAIR))], "magnitude"),
     "follower": lambda: verdict(with_an_outlier()),
 }
 
 
 def findings_of(analysis):
-    return [*analysis.findings, *(f for one in analysis.expected.values() for f in one.findings)]
+    return [*analysis.findings, *(finding for _, finding in analysis.measured_findings)]
 
 
 @pytest.mark.parametrize("name", CHECKS)
@@ -140,6 +165,7 @@ def test_each_check_is_triggered_and_takes_the_trust_away(name):
         lambda: tied(1e-3),
         lambda: climbed([1.05, 1.01]),
         lambda: walked(2000),
+        lambda: responded(640, decay=1.5),
         lambda: combined([verdict(noisy(PAIR)), verdict(noisy(PAIR, seed=2))], "magnitude"),
     ],
 )

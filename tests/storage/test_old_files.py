@@ -140,7 +140,8 @@ def test_a_finished_result_counts_beside_the_run_that_extends_it(moved, tmp_path
     assert (abs(result.eigenvalues - exact.eigenvalues) < 4 * result.errors).all()
     assert (abs(result.gaps - exact.gaps) < 4 * result.gap_errors).all()
     for name, (values, errors, reliable) in result.expectations.items():
-        assert reliable.all() and (errors < old.expectations[name].errors).all()
+        is_new = name.startswith("structure factor")
+        assert reliable.all() and (is_new or (errors < old.expectations[name].errors).all())
         assert (abs(values - exact.expectations[name].values) < 4 * errors).all()
 
 
@@ -168,7 +169,7 @@ def keys_of(tree):
     for key, value in tree.items():
         yield key
         named_by_user = ("options", "histograms", "projections", "expectation_parts", "expectations")
-        if isinstance(value, dict) and key not in (*named_by_user, "earlier"):
+        if isinstance(value, dict) and key not in (*named_by_user, "earlier", "labels"):
             yield from keys_of(value)
 
 

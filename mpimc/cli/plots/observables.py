@@ -1,5 +1,6 @@
-"""The panels that show the eigenvectors: projections and expectation values."""
+"""The panels that show the eigenvectors: projections, expectation values and responses."""
 
+import itertools
 import math
 import re
 import textwrap
@@ -12,8 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from mpimc.cli import tables
 from mpimc.cli.console import printable
 from mpimc.cli.plots.style import ALARM, GUIDE, POINTS, colour_of, entitle
+from mpimc.models.correlations import wave_vectors
 from mpimc.result import Result
 from mpimc.statistics.projections import Projection
 from mpimc.text import plain
@@ -34,12 +37,65 @@ class Group(NamedTuple):
     names: Sequence[str]
 
 
+def observable_panels(result: Result) -> int:
+    return len(result.projections) + len(_groups(result)) + len(_shown_responses(result)) + bool(_map(result))
+
+
+def _map(result: Result) -> dict[str, tuple[int, ...]]:
+    """The wave vectors of a structure factor with several axes. That of a chain is a curve."""
+    return {name: n for name, n in wave_vectors(result.expectations).items() if len(n) > 1}
+
+
+def _groups(result: Result) -> list[Group]:
+    mapped = _map(result)
+    return expectation_groups(name for name in result.expectations if name not in mapped)
+
+
+def _shown_responses(result: Result) -> list[str]:
+    return list(result.responses)[:_MOST_CURVES]
+
+
 def draw_observables(part: SubFigure, rows: int, columns: int, result: Result) -> None:
     """Fills a grid from its second place on."""
-    for place, (observable, projection) in enumerate(result.projections.items(), 2):
-        _projection(part.add_subplot(rows, columns, place), observable, projection)
-    for place, group in enumerate(expectation_groups(result.expectations), 2 + len(result.projections)):
-        _expectations(part.add_subplot(rows, columns, place), result, group)
+    panels = (part.add_subplot(rows, columns, place) for place in itertools.count(2))
+    for observable, projection in result.projections.items():
+        _projection(next(panels), observable, projection)
+    for group in _groups(result):
+        _expectations(next(panels), result, group)
+    if waves := _map(result):
+        _structure_factor(next(panels), result, waves)
+    for name in _shown_responses(result):
+        _response(next(panels), result, name)
+
+
+def _structure_factor(axes: Axes, result: Result, waves: dict[str, tuple[int, ...]]) -> None:
+    """Of the first eigenpair. With three axes, in the plane through its peak."""
+    numbers = np.array(list(waves.values()))
+    values, _, reliable = np.array([[part[0].real for part in result.expectations[name]] for name in waves]).T
+    plane = numbers[np.nan_to_num(values).argmax(), 2:]
+    shown = (numbers[:, 2:] == plane).all(axis=1)
+    grid = np.full(numbers.max(axis=0)[1::-1] + 1, np.nan)
+    grid[numbers[shown, 1], numbers[shown, 0]] = values[shown]
+    axes.figure.colorbar(axes.imshow(grid, origin="lower", aspect="auto"), ax=axes)
+    axes.plot(*numbers[shown & (reliable == 0), :2].T, "x", color=ALARM)
+    where = "".join(f", at n3 = {n}" for n in plane)
+    entitle(axes, "Structure factor", f"of λ1{where}; red cross: not reliable")
+    axes.set(xlabel="n1, for q = 2πn / L", ylabel="n2")
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
+def _response(axes: Axes, result: Result, name: str) -> None:
+    response = result.responses[name]
+    colour = colour_of(0) if response.reliable else ALARM
+    axes.errorbar(response.times, response.correlation, response.correlation_errors, color=colour, **POINTS)
+    axes.axhline(0, **GUIDE)
+    entitle(
+        axes, "", f"response {tables.response(result, name)}{'' if response.reliable else '; not reliable'}"
+    )
+    axes.set_title(textwrap.shorten(printable(name), 50), loc="left", pad=16, parse_math=False)
+    axes.set(xlabel="t", ylabel="connected ⟨O(t) O(0)⟩")
 
 
 def _projection(axes: Axes, observable: str, projection: Projection) -> None:

@@ -19,7 +19,7 @@ from mpimc.cli.plots.convergence import (
     draw_trace,
     label_columns,
 )
-from mpimc.cli.plots.observables import draw_observables, expectation_groups
+from mpimc.cli.plots.observables import draw_observables, observable_panels
 from mpimc.cli.plots.style import ALARM, CALM, Page, colour_of, entitle, styled, with_deviation
 from mpimc.result import Result
 
@@ -59,8 +59,7 @@ def figure(name: str | None, result: Result) -> Page:
         return page
 
     count = len(diagnostics.chosen_histories)  # an unknown level has no row
-    groups = expectation_groups(result.expectations)
-    panels = 1 + len(result.projections) + len(groups) + bool(result._ladder)
+    panels = 1 + observable_panels(result) + bool(result._ladder)
     last_rows = math.ceil(panels / _COLUMNS)
     heights = [_LINE * (len(lines) + 1), _ROW * count + 0.7, (_ROW + 0.7) * last_rows]
     page = Page((_WIDTH, sum(heights)), layout="constrained")
@@ -87,7 +86,7 @@ def _direct_figure(lines: list[Line], result: Result) -> Page:
     lines += map(
         Line, _packed([f"λ{n + 1} = {tables.eigenvalue(result, n)}" for n in range(len(result.errors))])
     )
-    panels = 1 + len(result.projections) + len(expectation_groups(result.expectations))
+    panels = 1 + observable_panels(result)
     rows, columns = math.ceil(panels / _COLUMNS), min(_COLUMNS, panels)
     heights = [_LINE * (len(lines) + 1), (_ROW + 0.7) * rows]
     page = Page((_WIDTH, sum(heights)), layout="constrained")
@@ -107,6 +106,8 @@ def _heading(name: str | None, result: Result) -> list[Line]:
     doubted = ", ".join(f"λ{n + 1}" for n in np.flatnonzero(~result.reliable))
     if not doubted and not all(each.reliable.all() for each in result.expectations.values()):
         doubted = "some expectation values"
+    if not doubted and not all(each.reliable for each in result.responses.values()):
+        doubted = "some responses"
     verdict = f"NOT RELIABLE: {doubted}" if doubted else "RELIABLE: every check passed"
     if result.status != "complete":
         verdict += " (the run is unfinished)"

@@ -1,18 +1,21 @@
-"""A scan's levels, gaps and expectation values against its swept parameter."""
+"""A scan's levels, gaps, responses and expectation values against its swept parameter."""
 
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mpimc.cli import tables
 from mpimc.cli.console import printable
 from mpimc.cli.plots.style import ALARM, POINTS, Page, colour_of, styled
+from mpimc.models.correlations import wave_vectors
 from mpimc.result import Result
 from mpimc.scans.points import described, lines, natural_order, swept_name
 
@@ -54,6 +57,10 @@ def figure(results: Sequence[Result]) -> Page:
         for curve, colour in zip(curves, colours, strict=True):
             axes.errorbar(places[curve], values[curve], errors[curve], color=colour, **POINTS)
         axes.plot(places[doubted], values[doubted], **_FLAG)
+        if level := re.fullmatch(r"(?:ln \|)?λ(\d+)\|?", title):
+            for curve in curves:
+                labels = [tables.described_labels(results[n], int(level[1]) - 1) for n in curve]
+                _mark_changes(axes, places[curve], values[curve], labels)
         missing = places[doubted & np.isnan(values)]
         axes.plot(
             missing,
@@ -94,6 +101,14 @@ def figure(results: Sequence[Result]) -> Page:
     return page
 
 
+def _mark_changes(axes: Axes, places: np.ndarray, values: np.ndarray, labels: Sequence[str]) -> None:
+    """A level's labels stand at a curve's first point, and wherever they change, as at a crossing."""
+    for place, value, own, before in zip(places, values, labels, ["", *labels], strict=False):
+        if own and own != before and np.isfinite(value):
+            style: dict[str, Any] = {"fontsize": "x-small", "parse_math": False, "in_layout": False}
+            axes.annotate(own, (place, value), (3, 3), textcoords="offset points", **style)
+
+
 def _without(point: Mapping[str, Any], swept: str) -> str:
     return described({name: value for name, value in point.items() if name != swept})
 
@@ -123,8 +138,10 @@ def _panels(results: Sequence[Result]) -> dict[str, list[_Reading]]:
             found[f"ln |λ{n}|" if as_logs else f"λ{n}"] = _Reading(*map(level.get, (*keys, "reliable")))
         others = {f"gap 1-{n}": gap for n, gap in enumerate(report["gaps"], 2)}
         others |= {f"response to {name}": each for name, each in report.get("responses", {}).items()}
+        waves = wave_vectors(report["expectations"])  # whose numbers mean another q at another size
+        averages = {name: each for name, each in report["expectations"].items() if name not in waves}
         for n in range(len(report["eigenvalues"])):
-            others |= {f"{name} in λ{n + 1}": each[n] for name, each in report["expectations"].items()}
+            others |= {f"{name} in λ{n + 1}": each[n] for name, each in averages.items()}
         return found | {title: _Reading(*map(each.get, _Reading._fields)) for title, each in others.items()}
 
     every = list(map(readings, reports))

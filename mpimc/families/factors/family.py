@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from mpimc.families.factors.starts import random_rows
 from mpimc.families.factors.tuning import FactorTuning
 from mpimc.functions.lookups import Groupings, Majority
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
+from mpimc.interface.family import Check, Family, LocalSum, Pace, Perturbed, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
@@ -26,7 +27,7 @@ from mpimc.particles.random import Purpose, Stream
 from mpimc.settings import Settings
 from mpimc.sites.labels.labelling import Labelling
 from mpimc.sites.orbits import Orbits
-from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs
+from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs, known_earlier
 from mpimc.sites.terms.tables import TermTables
 
 
@@ -43,6 +44,13 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         for step in (step for one in operator._labels for step in one.steps):
             require_symmetries(self.stack, operator._space, step, None)
         self.labelling = Labelling(operator._space, operator._sector, operator._labels)
+        hopping = [name for name, one in operator._responses.items() if one.first.max_entries > 1]
+        if hopping and (
+            self.starts is not None or not all(f.table.all() for layer in self.stack.layers for f in layer)
+        ):
+            raise InputError(
+                f"response {hopping[0]!r} must be diagonal, since the start or a factor forbids some rows"
+            )
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -52,7 +60,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
         return self._digest(self._choices(self.operator._expectations.values()))
 
     def earlier_fingerprint(self) -> str:
-        return self._digest(self._choices(map(as_read_earlier, self.operator._expectations.values())))
+        return self._digest(self._choices(map(as_read_earlier, known_earlier(self.operator._expectations))))
 
     def was_misread(self) -> bool:
         return had_other_signs(self.operator._expectations)
@@ -72,6 +80,7 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
             *([] if self.starts is None else [self.starts]),
             *self.operator._sector.telling_arrays(),
             *measured,
+            *(array for one in self.operator._responses.values() for array in one.telling_arrays()),
         ]
 
     @functools.cached_property
@@ -148,9 +157,25 @@ class FactorFamily(Family[FactorTuning], serves=LayeredOperator):
     def expectations(self) -> Mapping[str, LocalSum]:
         return self.operator._expectations
 
+    def responses(self) -> Mapping[str, list[Perturbed]]:
+        return {
+            name: [Perturbed(one.first, part, one.second_with(n)) for n, part in enumerate(one.parts)]
+            for name, one in self.operator._responses.items()
+        }
+
+    def clock(self, tuning: FactorTuning) -> tuple[float, int]:
+        return 0.0, tuning.power
+
+    def bare_propagator(self, tuning: FactorTuning) -> Propagator:
+        return self.propagator(replace(tuning, controls=None))
+
+    def pace(self, tuning: FactorTuning, name: str, part: Perturbed) -> Pace:
+        return Pace(self.bare_propagator(replace(tuning, power=1)))
+
     def vector_space(self, budget: Budget) -> VectorSpace:
         orbits = Orbits(self.operator._sector, self.operator._space)
-        return sector_space(self.stack, orbits, self.starts, self.operator._expectations, budget)
+        measured = self.operator._expectations, self.operator._responses
+        return sector_space(self.stack, orbits, self.starts, *measured, budget)
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
         states = checks.allowed_rows(self.stack, self.starts, most)

@@ -11,8 +11,10 @@ from mpimc.families.factors.factor import Layer
 from mpimc.families.factors.reading import checked_layers, checked_starts
 from mpimc.interface.operator import Operator
 from mpimc.sites.labels.permutations import permutations_of
+from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Symmetry, sector_of
 from mpimc.sites.terms.expectations import expectation_tables
+from mpimc.sites.terms.perturbations import perturbations
 from mpimc.states.space import MAX_WORDS, SiteSpace, bits_for
 
 MAX_SITE_STATES = 64
@@ -26,6 +28,7 @@ class LayeredOperator(Operator):
     symmetries: Sequence[Symmetry] = ()
     labels: Mapping[str, Symmetry | Sequence[Symmetry]] | None = None
     expectations: Mapping[str, Any] | None = None
+    responses: Mapping[str, Any] | None = None
 
     _space: SiteSpace = field(init=False, repr=False)
     _layers: list[Layer] = field(init=False, repr=False)
@@ -38,6 +41,9 @@ class LayeredOperator(Operator):
         self._sector = sector_of(self.symmetries, self.sites, site_states)
         self._labels = permutations_of(self.labels, self._space)
         self._expectations = expectation_tables(self.expectations, self._space)
+        self._responses = (
+            {} if self.responses is None else perturbations(self.responses, Orbits(self._sector, self._space))
+        )
 
 
 @dataclass(kw_only=True, eq=False)
@@ -53,6 +59,7 @@ class FactorOperator(LayeredOperator):
     symmetries:   mpimc.Symmetry objects, which narrow the space to one sector.
     labels:       mpimc.Symmetry objects by name, whose eigenvalue is reported for each level.
     expectations: {name: [(sites, matrix), ...]}, sums of terms to average in each eigenpair.
+    responses:    the same, for sums O. Each gives d² ln λ/dh² of the product times exp(hO).
 
     A ring of four Ising spins:
 

@@ -14,6 +14,7 @@ from mpimc.interface.budget import Budget
 from mpimc.interface.family import Basis, Product, VectorSpace
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.symmetry import Sector
+from mpimc.sites.terms.perturbations import Perturbation
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import StateIndex
 from mpimc.states.space import SiteSpace
@@ -49,6 +50,7 @@ def sector_space(
     orbits: Orbits,
     starts: np.ndarray | None,
     expectations: Mapping[str, TermTables],
+    responses: Mapping[str, Perturbation],
     budget: Budget,
 ) -> VectorSpace:
     """Over all rows of sites, or those that the starts reach. Only the contraction holds a whole vector."""
@@ -59,13 +61,17 @@ def sector_space(
         images = np.concatenate([sector.moved(element, starts) for element in range(sector.order)])
         reached = reached_from(images, stack.layers, space, budget)
     # A diagonal similarity would change every sum of terms that is not diagonal itself.
-    symmetrised = all(tables.max_entries == 1 for tables in expectations.values())
+    measured = [*expectations.values(), *(tables for orders in responses.values() for tables in orders)]
+    symmetrised = all(tables.max_entries == 1 for tables in measured)
     whole = contracted_space(stack.layers, space, reached, budget, symmetrised)
-    if sector.order == 1 and not expectations:
+    if sector.order == 1 and not measured:
         return whole
     states = numbered(space, np.arange(space.dimension) if reached is None else reached)
     if sector.order == 1:
-        return whole._replace(expectations=SectorBasis(orbits, states).measures(expectations))
+        basis = SectorBasis(orbits, states)
+        return whole._replace(
+            expectations=basis.measures(expectations), responses=basis.orders(responses), in_layers=True
+        )
     budget.allow_for(dtype=sector.dtype)
     budget.spend(sector.order * len(states))
     embedding = _Embedding(orbits, states)
@@ -79,6 +85,8 @@ def sector_space(
         basis=whole.basis and embedding.within(whole.basis),
         dtype=sector.dtype,
         expectations=embedding.basis.measures(expectations),
+        responses=embedding.basis.orders(responses),
+        in_layers=True,
     )
 
 

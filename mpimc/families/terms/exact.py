@@ -15,6 +15,7 @@ from mpimc.interface.budget import Budget
 from mpimc.interface.family import VectorSpace
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.folding import FoldedSum
+from mpimc.sites.terms.perturbations import Perturbation
 from mpimc.sites.terms.tables import TermTables
 
 _STATES_AT_ONCE = 2**16
@@ -28,6 +29,7 @@ def term_space(
     representatives: np.ndarray,
     budget: Budget,
     expectations: Mapping[str, TermTables],
+    responses: Mapping[str, Perturbation],
     shown: Callable[[np.ndarray], np.ndarray],
 ) -> VectorSpace:
     """Columns are kept as far as memory is ample."""
@@ -61,6 +63,7 @@ def term_space(
         basis=basis.places,
         dtype=folded.dtype,
         expectations=basis.measures(expectations),
+        responses=basis.orders(responses),
     )
 
 

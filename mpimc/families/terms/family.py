@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from mpimc.errors import InputError
 from mpimc.families.terms import checks
 from mpimc.families.terms.exact import all_representatives, reached_representatives, term_space
 from mpimc.families.terms.fillings import MOST_PARTS
+from mpimc.families.terms.integrals import pace_of
 from mpimc.families.terms.mirrors import mirror_of
 from mpimc.families.terms.moves import can_walk
 from mpimc.families.terms.operator import TermOperator, labelling_of
@@ -26,7 +28,7 @@ from mpimc.families.terms.signs import (
 )
 from mpimc.families.terms.sparse import TermColumns
 from mpimc.interface.budget import Budget
-from mpimc.interface.family import Check, Family, LocalSum, VectorSpace, digest
+from mpimc.interface.family import Check, Family, LocalSum, Pace, Perturbed, VectorSpace, digest
 from mpimc.interface.propagator import Propagator, Tests
 from mpimc.interface.structure import Structure
 from mpimc.parallel.team import Team
@@ -41,9 +43,10 @@ from mpimc.sites.labels.spin import TotalSpin
 from mpimc.sites.orbits import Orbits
 from mpimc.sites.terms.cancellation import imaginary_size, largest_entry
 from mpimc.sites.terms.commutation import vectors_near
-from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs
+from mpimc.sites.terms.earlier import as_read_earlier, had_other_signs, known_earlier
 from mpimc.sites.terms.folding import FoldedSum
 from mpimc.sites.terms.kinds import moving_orbitals
+from mpimc.sites.terms.perturbations import Perturbation, made_diagonal
 from mpimc.sites.terms.pieces import Piece, adjoint, merged, padded
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.index import reach
@@ -86,12 +89,14 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
         space += [operator._space.sizes] * operator._space.is_mixed
         arrays = [*sums[0].telling_arrays(), *space]
         arrays += [array for tables in sums[1:] for array in tables.telling_arrays()]
+        arrays += [array for one in operator._responses.values() for array in one.telling_arrays()]
         label = f"{self.which} {operator.sites}" + ("" if operator.count is None else f" {operator.count}")
         return digest(arrays + operator._sector.telling_arrays(), label)
 
     def earlier_fingerprint(self) -> str:
         operator = self.operator
-        sums, moving = [operator._tables, *operator._expectations.values()], moving_orbitals(operator.terms)
+        sums = [operator._tables, *known_earlier(operator._expectations)]
+        moving = moving_orbitals(operator.terms)
         return self._digest([as_read_earlier(tables, moving) for tables in sums])
 
     def was_misread(self) -> bool:
@@ -241,7 +246,7 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             walked = WalkedSum(self._folded, self._mirror)
             columns = TermColumns(walked, walked.names_of(self._sector_starts), self.which)
         family = SignedFamily(self.operator, columns)
-        family.has_expectations = bool(self.expectations())
+        family.has_expectations = bool(self.expectations() or self.operator._responses)
         return family
 
     @functools.cached_property
@@ -289,7 +294,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
 
     def fermions(self) -> LatticeFermions | None:
         operator = self.operator
-        measures = operator.expectations or (operator.histograms and self.needs_histograms)
+        measures = (
+            operator._expectations or operator._responses or (operator.histograms and self.needs_histograms)
+        )
         if measures or operator.guide or operator.tests or not operator._fermions or self.which != "lowest":
             return None
         if operator._starts is None or not self.symmetric or self.signs is not None:
@@ -361,6 +368,39 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             return given
         return {name: WalkedSum(FoldedSum(tables, orbits), self._mirror) for name, tables in given.items()}
 
+    def responses(self) -> Mapping[str, list[Perturbed]]:
+        def turned(tables: TermTables) -> LocalSum:
+            phases = self._cure.phases if self.dtype is complex and tables.max_entries > 1 else None
+            return tables if phases is None else TurnedSum(tables, phases, hermitian=False)
+
+        found = {}
+        for name, one in self._perturbations.items():
+            first = turned(one.first)
+            parts = one.parts if first is one.first else [False, True]
+            seconds = [second and turned(second) for second in map(one.second_with, range(len(parts)))]
+            found[name] = [Perturbed(first, *each) for each in zip(parts, seconds, strict=True)]
+        return found
+
+    @functools.cached_property
+    def _perturbations(self) -> dict[str, Perturbation]:
+        given, tables = self.operator._responses, self.operator._tables
+        return {name: one._replace(first=made_diagonal(one.first, tables)) for name, one in given.items()}
+
+    def clock(self, tuning: TermTuning) -> tuple[float, int]:
+        if not tuning.continuous or tuning.timing is None or self._walk is None:
+            return 0.0, 0
+        return tuning.timing.duration / self._walk.layout.unit, 0
+
+    def bare_propagator(self, tuning: TermTuning) -> Propagator:
+        return self.propagator(replace(tuning, test_form=None))
+
+    def pace(self, tuning: TermTuning, name: str, part: Perturbed) -> Pace:
+        if not tuning.continuous or self._walk is None:
+            return super().pace(tuning, name, part)
+        walk, first = self._walk.propagator(tuning), self._perturbations[name].first
+        changes = [piece.change for piece in self.rotated.pieces if piece.change]
+        return pace_of(walk, first, part.imaginary, self.operator._tables, changes, self._sign)
+
     def vector_space(self, budget: Budget) -> VectorSpace:
         operator = self.operator
         budget.allow_for(dtype=self._folded.dtype)
@@ -370,7 +410,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
             )
         else:
             states = all_representatives(operator._orbits, operator.count, budget)
-        return term_space(self._folded, states, budget, operator._expectations, self.shown)
+        return term_space(
+            self._folded, states, budget, operator._expectations, operator._responses, self.shown
+        )
 
     def states_to_check(self, most: int) -> tuple[np.ndarray, str]:
         tables, starts = self.operator._tables, self.operator._space.pack(self.start_digits())

@@ -12,7 +12,7 @@ from mpimc import parsing
 from mpimc.errors import InputError
 from mpimc.families.terms import fillings
 from mpimc.interface.operator import WHICH, Operator
-from mpimc.sites.conservation import conserved_sums, conserves
+from mpimc.sites.conservation import conserved_parities, conserved_sums, conserves
 from mpimc.sites.labels.labelling import Labelling
 from mpimc.sites.labels.permutations import Permutations, permutations_of
 from mpimc.sites.labels.spin import TotalSpin
@@ -23,6 +23,8 @@ from mpimc.sites.terms.commutation import require_commuting, require_symmetries
 from mpimc.sites.terms.expectations import expectation_tables
 from mpimc.sites.terms.kinds import checked_sizes, orbitals
 from mpimc.sites.terms.listing import listed
+from mpimc.sites.terms.perturbations import perturbations
+from mpimc.sites.terms.pieces import Piece
 from mpimc.sites.terms.tables import TermTables
 from mpimc.states.space import SiteSpace
 
@@ -47,6 +49,8 @@ class TermOperator(Operator):
     symmetries:   mpimc.Symmetry objects, which pick a sector.
     labels:       mpimc.Symmetry objects by name, whose eigenvalue is reported for each level.
     expectations: terms by name. Each sum's expectation value is found for each eigenpair.
+    responses:    terms O by name. Each gives d²λ/dh² of A + hO, and the connected ⟨O(t) O(0)⟩, for the first
+                  eigenpair. {"first": O, "second": O2} in place of O stands for A + hO + h² O2 / 2.
 
     These are optional, and their functions see a state as an array of site states:
 
@@ -72,6 +76,7 @@ class TermOperator(Operator):
     symmetries: Sequence[Symmetry] = ()
     labels: Mapping[str, Symmetry | Sequence[Symmetry]] | None = None
     expectations: Mapping[str, Any] | None = field(default=None, repr=False)
+    responses: Mapping[str, Any] | None = field(default=None, repr=False)
     _space: SiteSpace = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -98,6 +103,22 @@ class TermOperator(Operator):
             self._require_count(self.count)
         if self._sector.generators:
             require_symmetries(self._tables, self._orbits, self._starts, self._conserved)
+        self._responses = perturbations(self.responses, self._orbits, self._fermions)
+        for name, perturbation in self._responses.items():
+            if not self._keeps_the_space(perturbation.first.pieces):
+                raise InputError(
+                    f"response {name!r} changes a sum or a parity that the start or the count fixes,"
+                    " and so leads out of the sector"
+                )
+
+    def _keeps_the_space(self, pieces: list[Piece]) -> bool:
+        own, sizes = self._tables.pieces, self._space.sizes
+        if self.count is not None:
+            return conserves(pieces, np.tile(np.arange(self._space.site_states), (self.sites, 1)), sizes)
+        return self.start is None or all(
+            len(laws(own + pieces, self.sites, sizes)) == len(laws(own, self.sites, sizes))
+            for laws in (conserved_sums, conserved_parities)
+        )
 
     def _take_implied_keywords(self) -> None:
         implied = foreign.implied_by(self.terms)

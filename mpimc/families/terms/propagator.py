@@ -62,6 +62,7 @@ class Paths(NamedTuple):
     diagonals: np.ndarray
     rates: np.ndarray  # of hopping
     midway_rates: np.ndarray  # [group of 64 paths, move, lane], if they were asked for
+    tallied: np.ndarray  # [path]: the sum over its hops of the propagator's tallies
 
     @property
     def factors(self) -> np.ndarray:
@@ -96,14 +97,26 @@ class TimePropagator(Propagator):
         ratios, self.timing = ratios_of(layout, guide), Timing()
         self.costs, self._work = costs_of(layout, guide, ratios), work_for(layout, guide, ratios)
         self._model = Model(
-            guide.layout, guide.terms, layout.moves, layout.diagonal, ratios, _clock(self.timing)
+            guide.layout,
+            guide.terms,
+            layout.moves,
+            layout.diagonal,
+            ratios,
+            _clock(self.timing),
+            np.empty((0, 0)),
         )
-        self._scratch = new_rows(4, dtype=float), new_rows(4, dtype=np.uint32), np.zeros(1, U64)
+        self._scratch = new_rows(6, dtype=float), new_rows(4, dtype=np.uint32), np.zeros(1, U64)
 
     def timed(self, timing: Timing) -> Self:
         """The same with another jump, and without building the guide's tables again."""
         other = copy.copy(self)
         other.timing, other._model = timing, self._model._replace(clock=_clock(timing))
+        return other
+
+    def tallying(self, tallies: np.ndarray) -> Self:
+        """A hop by a move, from a state of its first site, adds tallies[move, state] to its path's tally."""
+        other = copy.copy(self)
+        other._model = self._model._replace(tallies=np.ascontiguousarray(tallies, float))
         return other
 
     def measuring(self, tests: SiteFunctions, offset: float, controls: np.ndarray | None) -> Self:
@@ -194,9 +207,18 @@ class TimePropagator(Propagator):
             np.empty(logs.shape, np.float32),
             np.empty((groups, moves, LANES), np.float32),
         )
+        tallied = np.empty(groups * LANES)
         summed = np.array([stop in sums or bool(self._look_ahead.limit) for stop in range(stops)])
         noted = Stops(
-            reached.view(np.uint32), logs, products, log_guides, diagonals, rates, midway_rates, summed
+            reached.view(np.uint32),
+            logs,
+            products,
+            log_guides,
+            diagonals,
+            rates,
+            midway_rates,
+            summed,
+            tallied,
         )
         when = stream.key(Purpose.JUMP), first, float(self.timing.duration), float(self.timing.growth)
         walk_in_time(self._model, self._work, *self._scratch, *when, halves_of(states), noted)
@@ -207,7 +229,7 @@ class TimePropagator(Propagator):
         whole += [self.guide.users_part(each) for each in reached]
         with np.errstate(divide="ignore"):
             logs = logs + np.log(abs(products)) + whole - whole[OUTSET]
-        return Paths(reached, logs, np.sign(products), whole, diagonals, rates, midway_rates)
+        return Paths(reached, logs, np.sign(products), whole, diagonals, rates, midway_rates, tallied[:count])
 
 
 def _clock(timing: Timing) -> Clock:

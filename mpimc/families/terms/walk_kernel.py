@@ -47,7 +47,7 @@ from mpimc.particles.variates import next_variate, seed_variates
 _RESCALE = 1e30  # a product of this size is moved into the logarithm
 _LARGEST_MEAN = 500.0  # of one Poisson draw, so that its exponential is a normal float
 _GOLDEN = (5**0.5 - 1) / 2
-LOG, PRODUCT, LEFT, REFERENCE = range(4)  # rows of the weights
+LOG, PRODUCT, LEFT, REFERENCE, TALLY, TAKEN = range(6)  # rows of the weights
 
 
 class Clock(NamedTuple):
@@ -67,6 +67,7 @@ class Model(NamedTuple):
     diagonal: Diagonal
     ratios: Ratios
     clock: Clock
+    tallies: np.ndarray  # [move, old state of its first site]: what a hop adds to its path's tally, if any
 
 
 class Stops(NamedTuple):
@@ -80,6 +81,7 @@ class Stops(NamedTuple):
     rates: np.ndarray  # of hopping, without the caps
     midway_rates: np.ndarray  # [group, move, lane], with the caps. It may have no moves.
     summed: np.ndarray  # [stop]: whether the diagonals and rates are wanted there
+    tallied: np.ndarray  # [particle], at the end
 
 
 @inlined
@@ -111,6 +113,12 @@ def _rescale(weights: np.ndarray, lane: int) -> None:
 
 
 @inlined
+def _tally(model: Model, work: Work, weights: np.ndarray, move: int, lane: int) -> None:
+    state = work.guide.rows[model.moves.sites[model.moves.starts[move]], lane] + 1  # rows hold it less 1/2
+    weights[TALLY, lane] += model.tallies[move, int(state)]
+
+
+@inlined
 def _attempt(model: Model, work: Work, weights: np.ndarray, variates: np.ndarray, move: int) -> None:
     """Each particle takes the move with its own rate over the cap."""
     layout, moves, ratios, rows = model.layout, model.moves, model.ratios, work.guide.rows
@@ -130,6 +138,11 @@ def _attempt(model: Model, work: Work, weights: np.ndarray, variates: np.ndarray
         return
     factor = element_of(moves, work, move) / (to_double(mark - 1.0) * cap)
     store(weights, PRODUCT, load(weights, PRODUCT) * where(taken, factor, 1.0))
+    if len(model.tallies):
+        store(weights, TAKEN, where(taken, factor, 0.0))
+        for lane in range(LANES):
+            if weights[TAKEN, lane]:
+                _tally(model, work, weights, move, lane)
     for n in range(len(sites)):
         store(rows, sites[n], load(rows, sites[n]) + where(taken, load(work.steps, n), 0.0))
         for channel in range(channels):
@@ -202,6 +215,8 @@ def _hop(model: Model, work: Work, weights: np.ndarray, lane: int, target: float
     element = moves.elements.values[U64(moves.elements.firsts[move] + index)]
     weights[PRODUCT, lane] *= element / (work.running[move + U64(1), lane] - work.running[move, lane])
     _rescale(weights, lane)
+    if len(model.tallies):
+        _tally(model, work, weights, np.int64(move), lane)
     for n in range(moves.starts[move], moves.starts[move + U64(1)]):
         state = rows[moves.sites[n], lane] + moves.shifts[n]
         rows[moves.sites[n], lane] = state - states * (state > states - 1)
@@ -254,6 +269,7 @@ def walk_in_time(
         fraction = (to_uniform(random_words(key, 0, 2)[0]) + (first // LANES + group) * _GOLDEN) % 1.0
         store(weights, LOG, 0.0)
         store(weights, PRODUCT, 1.0)
+        store(weights, TALLY, 0.0)
         store(work.sums, 0, model.clock.reference)
         store(work.sums, 1, 0.0)
         for stop in range(len(stops.logs)):
@@ -282,3 +298,4 @@ def walk_in_time(
             store(stops.products, place, load(weights, PRODUCT))
             store(stops.diagonals, place, load(work.sums, 0))
             store(stops.rates, place, load(work.sums, 1) + load(work.sums, 2))
+        store(stops.tallied, group, load(weights, TALLY))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from mpimc.sites.terms.cancellation import reduced
+from mpimc.sites.terms.diagonals import PairTables
 from mpimc.sites.terms.kinds import moving_orbitals
 from mpimc.sites.terms.pieces import merged
 from mpimc.sites.terms.reading import pieces_of
@@ -13,6 +14,11 @@ def as_read_earlier(tables: TermTables, fermions: int = 0) -> TermTables:
     """They kept rounding residues, and their orbitals were `fermions` and those of this sum's c and c+."""
     orbitals = fermions | moving_orbitals(tables.terms)
     return TermTables(pieces_of(tables.terms, tables.space, orbitals, keeps_residues=True), tables.space)
+
+
+def known_earlier(expectations: Mapping[str, TermTables]) -> list[TermTables]:
+    """Their built-in models had no structure factor."""
+    return [tables for tables in expectations.values() if not isinstance(tables, PairTables)]
 
 
 def had_other_signs(expectations: Mapping[str, TermTables], fermions: int = 0) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpimc.errors import InputError
+from mpimc.sites.terms.diagonals import PairTables, WeightedPairs
 from mpimc.sites.terms.kinds import two_state_sites
 from mpimc.sites.terms.listing import listed
 from mpimc.sites.terms.tables import TermTables
@@ -16,8 +17,13 @@ def expectation_tables(given: Any, space: SiteSpace, fermions: int = 0) -> dict[
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(name, str) and name for name in given):
         raise InputError("expectations must map names to terms, as in {'order': [((0, 1), matrix), ...]}")
-    tables, orbitals, sizes = {}, fermions or two_state_sites(space), space.sizes.tolist()
-    for name, written in given.items():
-        terms = listed(written, sizes, f"expectation {name!r}")
-        tables[name] = TermTables.of_terms(terms, space, orbitals, name)
-    return tables
+    return {
+        name: tables_of(written, space, fermions, f"expectation {name!r}") for name, written in given.items()
+    }
+
+
+def tables_of(written: Any, space: SiteSpace, fermions: int, owner: str) -> TermTables:
+    if isinstance(written, WeightedPairs):
+        return PairTables(written, space)
+    terms = listed(written, space.sizes.tolist(), owner)
+    return TermTables.of_terms(terms, space, fermions or two_state_sites(space), owner)

@@ -45,11 +45,11 @@ class _Local(NamedTuple):
 
 
 def pieces_of(
-    terms: list[Any], space: SiteSpace, fermions: int, expectation: str = "", keeps_residues: bool = False
+    terms: list[Any], space: SiteSpace, fermions: int, measured: str = "", keeps_residues: bool = False
 ) -> list[Piece]:
-    """Merged. `terms` is a flat list, `fermions` has a bit for each orbital, and `expectation` names one."""
-    splitter = _Splitter(space, fermions, bool(expectation), keeps_residues)
-    owner = f"expectation {expectation!r}: term" if expectation else "term"
+    """Merged. `terms` is a flat list, `fermions` has a bit for each orbital, and `measured` names O."""
+    splitter = _Splitter(space, fermions, bool(measured), keeps_residues)
+    owner = f"{measured}: term" if measured else "term"
     pieces: list[Piece] = []
     for number, term in enumerate(terms):
         try:

@@ -29,9 +29,9 @@ class TermTables:
         self.fermions = 0
 
     @classmethod
-    def of_terms(cls, terms: list[Any], space: SiteSpace, fermions: int, expectation: str = "") -> Self:
-        """Without what cancels between them. `expectation` is its name, if it is one."""
-        tables = cls(reduced(pieces_of(terms, space, fermions, expectation), space), space)
+    def of_terms(cls, terms: list[Any], space: SiteSpace, fermions: int, measured: str = "") -> Self:
+        """Without what cancels between them. `measured` names it, unless it is the operator."""
+        tables = cls(reduced(pieces_of(terms, space, fermions, measured), space), space)
         tables.terms, tables.fermions = terms, fermions
         return tables
 
@@ -78,6 +78,12 @@ class TermTables:
             space.sizes[changed[:, 0]].astype(np.uint64),
             space.sizes[supports].astype(np.uint64),
         )
+
+    def diagonal(self, states: np.ndarray) -> np.ndarray:
+        found: np.ndarray = np.zeros(len(states), self.dtype)
+        for first, ends, _, values in self.columns(states) if self.pieces else ():
+            found[first : first + len(ends)] = values[np.r_[0, ends[:-1]]]
+        return found
 
     def columns(self, states: np.ndarray) -> Iterator[Columns]:
         """The states' columns in batches. Each batch's arrays are overwritten by the next."""

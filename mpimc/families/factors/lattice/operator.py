@@ -26,7 +26,8 @@ class LatticeOperator(LayeredOperator):
     site_values:   whole numbers, one for each site state. Their sum is the "magnetisation" histogram.
 
     It also takes `guide`, `tests`, `groupings` and `histograms`, as mpimc.SparseOperator does, and
-    `symmetries`, `labels` and `expectations`, as mpimc.FactorOperator does, of which it is a special case.
+    `symmetries`, `labels`, `expectations` and `responses`, as mpimc.FactorOperator does. It is a special case
+    of that class.
 
     >>> import mpimc
     >>> hard_squares = mpimc.LatticeOperator(sites=2, bonds=[(0, 1)], bond_weights=[[1, 1], [1, 0]])
