@@ -44,7 +44,8 @@ def main() -> None:
             example, results = ROOT / "examples" / line.split()[0], []
             file = example.read_text("utf-8") if example.exists() else ""
             for tree in (folder, str(ROOT)):
-                common.run_for(f"{line} --iterations 2", 1e6, 1, file, arguments, PYTHONPATH=tree)  # compiles
+                if "32x32" not in line:  # whose kernels an earlier row has compiled
+                    common.run_for(f"{line} --iterations 2", 1e6, 1, file, arguments, PYTHONPATH=tree)
                 results.append(common.run_for(line, PROBLEMS[line], 1, file, arguments, PYTHONPATH=tree))
             before, now = map(efficiencies, results)
             common.print_row(

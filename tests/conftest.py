@@ -21,6 +21,14 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = set(Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines())
+    for item in items:
+        if slow & {item.name, item.originalname}:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def never_direct(monkeypatch):
     """Even the smallest problem is sampled."""
