@@ -61,6 +61,11 @@ def check_against_one_rank(comm, operator, **settings):
         pytest.param(lambda: ising(4), {"method": "paper", "particles": 63}, id="empty ranks"),
         pytest.param(lambda: ising(12), {"particles": 3001}, id="subspace"),
         pytest.param(lambda: ising(66), {"method": "paper", "particles": 1001}, id="wide"),
+        pytest.param(
+            lambda: mpimc.model("ising2d", size=16, coupling=0.65, field=0.01),
+            {"particles": 1001},
+            id="wells",
+        ),
         pytest.param(sparse, {"particles": 3001}, id="sparse"),
         pytest.param(lambda: mpimc.model("heisenberg", size="4x4"), {"particles": 127}, id="terms"),
         pytest.param(
