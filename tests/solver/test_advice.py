@@ -105,6 +105,7 @@ def test_a_hopeless_run_tries_for_a_while_and_gives_no_number(monkeypatch, tmp_p
     monkeypatch.setattr(planning, "SUBSPACE_ITERATIONS", 200)
     monkeypatch.setattr(planning, "LONGEST_DEFAULT", 200)
     monkeypatch.setattr(planning, "_step_cost", lambda _: planning._MOST_UNASKED / 10**6)
+    monkeypatch.setattr("mpimc.api._sampled_as", lambda family, _: family)  # plane waves would solve it
     result = mpimc.solve(fermions(), seed=1, output=tmp_path / "a.h5")
     pilot_steps = read_tree(tmp_path / "a.h5")["tuning"]["particle_steps"]
     assert result.settings["particles"] > 200 and result.particle_steps - pilot_steps < 1.5e6
