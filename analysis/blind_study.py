@@ -3,6 +3,7 @@
     python analysis/blind_study.py rows.jsonl --seeds 1000 1025     # runs, and adds to the file
     python analysis/blind_study.py rows.jsonl                       # prints the table
     python analysis/blind_study.py large.jsonl --large --seeds 1 3  # the same at 40 to 400 sites
+    python analysis/blind_study.py more.jsonl --measured --seeds 1 3  # with labels and a response; or --large
 
 A seed picks the problem, the run's own seed, and the population. Several processes may share one file if
 their seeds differ. A problem that the file has already is skipped, unless --seconds cut it short and now
@@ -17,7 +18,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from blind import large, molecules, products, sparse, sums
+from blind import large, measured, molecules, products, sparse, sums
 from blind.large.solvable import disguised
 from common import print_head, print_row
 
@@ -38,15 +39,20 @@ def _random_for(generator, seed):
     return np.random.default_rng([seed, zlib.crc32(generator.__name__.encode())])
 
 
-def trial(generator, seed, population=None, **settings):
-    """One problem. `z` and `reliable` have its eigenvalues, and then its expectation values."""
+def trial(generator, seed, population=None, measures=False, **settings):
+    """One problem. `z` and `reliable` have its eigenvalues, its expectation values and any response."""
     particles, bits, seconds = (
         population or POPULATIONS[(seed + zlib.crc32(generator.__name__.encode())) % len(POPULATIONS)]
     )
     operator, eigenpairs = generator(_random_for(generator, seed), bits)
-    exact = mpimc.exact(operator, eigenpairs)
+    if measures:
+        operator = measured.with_response(measured.with_labels(operator), _random_for(trial, seed))
+    exact, labels = mpimc.exact(operator, eigenpairs), []
 
     def compared(found):
+        if measures:  # with more levels, since a run may list other members of a degenerate one
+            more = mpimc.exact(operator, min(eigenpairs + 6, exact.dimension))
+            labels.extend(measured.label_counts(found, more.eigenvalues, more.errors, more.labels))
         pairs = [(found, exact, "eigenvalues")] + [
             (one, exact.expectations[key], "values") for key, one in found.expectations.items()
         ]
@@ -54,33 +60,45 @@ def trial(generator, seed, population=None, **settings):
             _distances(getattr(a, field), getattr(b, field)) / np.hypot(a.errors, b.errors)
             for a, b, field in pairs
         ]
-        return np.concatenate(z), np.concatenate([a.reliable & b.reliable for a, b, _ in pairs])
+        reliable = [a.reliable & b.reliable for a, b, _ in pairs]
+        for a, b in zip(found.responses.values(), exact.responses.values(), strict=True):
+            z.append([abs(a.value - b.value) / np.hypot(a.error, b.error)])
+            reliable.append([a.reliable and b.reliable])
+        return np.concatenate(z), np.concatenate(reliable)
 
     settings = {"eigenpairs": eigenpairs, "particles": particles, "seed": seed, "target_error": 1} | settings
-    return {"generator": generator.__name__} | _sampled(operator, compared, seconds, settings)
+    row = _sampled(operator, compared, seconds * (1 + 4 * measures), settings)
+    return {"generator": generator.__name__} | row | ({"labels": labels} if labels else {})
 
 
 def large_problem(generator, seed, sites=None):
     random = _random_for(generator, seed)
     drawn = round(FEWEST_SITES * (MOST_SITES / FEWEST_SITES) ** random.random())
-    return disguised(generator(random, sites or drawn), random)
+    problem = generator(random, sites or drawn)
+    return problem if generator in measured.LARGE else disguised(problem, random)
 
 
 def large_trial(generator, seed, particles=None, seconds=np.inf):
     """Without a number of particles, every setting is the default."""
-    problem = large_problem(generator, seed)
+    given, labels = large_problem(generator, seed), []
+    problem = given.problem if generator in measured.LARGE else given
 
     def compared(found):
         is_product = problem.which == "magnitude"
         values, errors = (
             (found.log_abs, found.relative_errors) if is_product else (found.eigenvalues, found.errors)
         )
-        return abs(values - problem.levels) / np.hypot(
-            errors, _ROUNDING * abs(problem.levels)
-        ), found.reliable
+        z = abs(values - problem.levels) / np.hypot(errors, _ROUNDING * abs(problem.levels))
+        if problem is given:
+            return z, found.reliable
+        labels.extend(measured.label_counts(found, problem.levels, 0, given.labels, is_product))
+        value, error, reliable = found.responses["response"][:3]
+        miss = abs(value - given.response) / np.hypot(error, measured.PRECISION * given.response)
+        return np.r_[z, miss], np.r_[found.reliable, reliable]
 
     settings = {"eigenpairs": len(problem.levels), "particles": particles, "seed": seed}
-    row = _sampled(problem.operator(), compared, seconds, settings | {"target_error": particles and 1})
+    row = _sampled(given.operator(), compared, seconds, settings | {"target_error": particles and 1})
+    row |= {"labels": labels} if labels else {}
     return {"generator": generator.__name__, "sites": len(problem.sizes), "allowed": min(seconds, 1e9)} | row
 
 
@@ -141,7 +159,7 @@ def print_table(rows):
     print_head(["Generator", "Problems", "Values", "Reliable", "Wrong", "rms z", "Ample: right and reliable"])
     groups = {
         g.__name__ + " (kept aside)" * (g in KEPT_ASIDE): [r for r in rows if r["generator"] == g.__name__]
-        for g in GENERATORS
+        for g in GENERATORS + measured.LARGE
     }
     groups["all kept aside"] = [row for name, group in groups.items() if "aside" in name for row in group]
     for name, group in (groups | {"all": rows}).items():
@@ -185,6 +203,7 @@ def main():
     arguments.add_argument("--only", nargs="+", metavar="GENERATOR")
     arguments.add_argument("--developing", action="store_true")
     arguments.add_argument("--large", action="store_true")
+    arguments.add_argument("--measured", action="store_true")
     arguments.add_argument(
         "--particles", type=int, help="for large problems, in place of the default settings"
     )
@@ -198,6 +217,8 @@ def main():
         if (g.__name__ in given.only if given.only else (g in LARGE) == given.large)
         and not (given.developing and g in KEPT_ASIDE)
     ]
+    if given.measured and not given.only:
+        chosen = measured.LARGE if given.large else [g for g in chosen if g not in sparse.GENERATORS]
     for seed in range(*given.seeds):
         # In a random order, so that an unfinished seed favours no kind of problem.
         for generator in np.random.default_rng(seed).permutation(chosen):
@@ -205,13 +226,15 @@ def main():
                 continue
             row = (
                 large_trial(generator, seed, given.particles, given.seconds)
-                if generator in LARGE
-                else trial(generator, seed)
+                if generator in LARGE + measured.LARGE
+                else trial(generator, seed, measures=given.measured)
             )
             with given.rows.open("a") as file:
                 print(json.dumps(row), file=file)
     rows = list(read_rows(given.rows).values())
     print_table(rows)
+    if counts := [row["labels"] for row in rows if "labels" in row]:
+        print("\n{} reliable levels have labels, and those of {} are wrong.".format(*np.sum(counts, axis=0)))
     if sized := [row for row in rows if "sites" in row]:
         print()
         print_large_table(sized)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
+import mpimc
+
 ANALYSIS = Path(__file__).parents[2] / "analysis"
 
 
@@ -41,6 +43,25 @@ def test_a_phase_that_a_small_population_loses_gives_no_confident_error(study, s
 def test_an_ample_population_keeps_that_phase_and_is_trusted(study):
     row = study.trial(study.products.first_order_layer, 4008, (study.AMPLE, 14, float("inf")), iterations=300)
     assert study.summary([row])[-2:] == (1, 1)
+
+
+def test_labels_and_a_response_join_the_study(study):
+    row = study.trial(study.sums.xxz_ring, 3, (300, 7, float("inf")), measures=True, iterations=60)
+    assert len(row["z"]) == 2 * row["eigenpairs"] + 1 and 0 < row["z"][-1] < study.WRONG
+    assert row["labels"] == [sum(row["reliable"][: row["eigenpairs"]]), 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_large_problems_know_their_labels_and_responses(study, seed):
+    for generator in study.measured.LARGE:
+        given = study.large_problem(generator, seed, sites=8)
+        exact = mpimc.exact(given.operator())
+        assert list(exact.labels) == given.labels
+        assert exact.responses["response"].value == pytest.approx(
+            given.response, rel=study.measured.PRECISION
+        )
+        swapped = study.measured.label_counts(exact, exact.eigenvalues, 0, given.labels[::-1])
+        assert swapped == (2, 2)
 
 
 def test_the_summary_counts_a_confident_error(study):
