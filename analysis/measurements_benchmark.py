@@ -65,7 +65,7 @@ def rows() -> list[Row]:
             "tfim --size 12x12 --field 3.04438 --expectations",
             "magnetisation squared",
             60,
-            alps=("tfim 12 32 5e3 3.04438", "Magnetization Density^2", 4),
+            alps=("tfim 12 32 2e3 3.04438", "Magnetization Density^2", 4),
         ),
         Row("ising-ring.py", "transverse field", 30, known=ising, file=ISING_RING),
         *(Row("xx-ring.py", name, 30, known=x, file=XX_RING.format(name=name)) for name, x in waves.items()),
@@ -75,7 +75,7 @@ def rows() -> list[Row]:
             "structure factor 5,5",
             100,
             known=5.3124,  # Sandvik, Phys. Rev. B 56, 11678 (1997)
-            alps=("heisenberg 10 72 2e4", "Staggered Magnetization Density^2", 100),
+            alps=("heisenberg 10 72 1e4", "Staggered Magnetization Density^2", 100),
             released=("staggered magnetisation squared", 100),
         ),
         Row(
@@ -83,7 +83,7 @@ def rows() -> list[Row]:
             "stiffness",
             300,
             2,
-            alps=("heisenberg 8 48 3e4", "Stiffness", 1),
+            alps=("heisenberg 8 48 1e4", "Stiffness", 1),
         ),
     ]
 

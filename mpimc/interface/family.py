@@ -87,6 +87,8 @@ class Pace(NamedTuple):
     propagator: Propagator  # it does not measure, but may give the integrals of O along its paths
     # Given ln(growth) of that jump, one that ends at a uniformly random time within it.
     part_way: Callable[[float], Propagator] | None = None
+    # If O only hops as the walk does: the second order, less what the hops' own variance holds of it.
+    beyond_hops: LocalSum | None = None
 
 
 class Observable(NamedTuple):

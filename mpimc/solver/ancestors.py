@@ -16,6 +16,7 @@ from mpimc.parallel.team import Team
 from mpimc.particles.random import Stream
 from mpimc.sampling.loop import Scheme
 from mpimc.sites.terms.diagonals import Diagonals, is_simple
+from mpimc.solver.excursions import Excursion
 from mpimc.solver.forward_walking import sampled_column
 from mpimc.solver.lineages import Lineages
 from mpimc.statistics.lags import BLOCKS, Ages, Lags
@@ -28,6 +29,7 @@ _MOST_WASTE = 100
 _DISTINCT_ANCESTORS, _NANOSECONDS_A_VECTOR = 4, 120  # for one particle, over all ages
 # Forward-walking weights cancel where particles meet, which a higher level may need. So many cost little.
 _CHEAP_WEIGHTS = 64
+_FEWER_FOR_POINTS, _FEWEST_TEETH = 4, 500  # such a step costs several of a plain one
 
 
 def has_lineages(family: Family, question: Question) -> bool:
@@ -120,10 +122,14 @@ class Averaging:
 
 
 class Correlating:
-    """For one part of a diagonal response. A particle remembers O, and its integral so far."""
+    """For one part of a response. A particle remembers O, and its integral so far.
+
+    An O that hops has no value at a point in time. Its mean over the last tick stands for that in the bins.
+    """
 
     def __init__(self, part: Perturbed, pace: Pace, lags: Lags) -> None:
         self._part, self._propagator, self._lags = part, pace.propagator, lags
+        self._hops = pace.beyond_hops is not None
 
     def readings(
         self, run: Population, combination: np.ndarray, scheme: Scheme, stream: Stream, team: Team
@@ -141,7 +147,9 @@ class Correlating:
                 lineages.memory.view(float)[:, -1] += self._values(lineages) if means is None else means
                 lineages.comb()
             memory = lineages.memory.view(float)
-            memory[:, now % depth], memory[:, depth + now % depth] = self._values(lineages), memory[:, -1]
+            last_tick = (memory[:, -1] - memory[:, depth + (now - 1) % depth]) / tick
+            memory[:, now % depth] = last_tick if self._hops else self._values(lineages)
+            memory[:, depth + now % depth] = memory[:, -1]
             if now == depth:
                 log_growth = lineages.begin_block()
             if now >= depth:
@@ -159,8 +167,7 @@ class Correlating:
         diagonal = sampled_column(self._part.first, states, Stream(0, 0, 0), 0, states.copy())[0]
         return diagonal.imag if self._part.imaginary else diagonal.real
 
-    @staticmethod
-    def _moments(products: np.ndarray, edges: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    def _moments(self, products: np.ndarray, edges: np.ndarray, ages: np.ndarray) -> np.ndarray:
         """The later O is the one at a point in time. The earlier one is a point too, or a bin's integral."""
         found = np.zeros((2 * len(edges) - 1, len(ages), 4, len(products)))
         for n, age in enumerate(ages):
@@ -169,4 +176,42 @@ class Correlating:
             earlier = np.concatenate([values[age + edges[:-1]], -np.diff(integrals[age + edges], axis=0)])
             found[:, n, 0], found[:-1, n, 2] = plain[0]
             found[:-1, n, 1], found[:-1, n, 3] = earlier.swapaxes(0, 1)
+        if self._hops:  # the first bin is the last tick itself, which has each pair of times twice
+            found[len(edges) - 1, :, 1::2] /= 2
         return found
+
+
+class Winding:
+    """For an O that only hops as the walk does. Its integral is that of the hops along each line.
+
+    The correlation at points in time, and the second order, come from an Excursion with fewer particles.
+    """
+
+    def __init__(self, family: Family, part: Perturbed, pace: Pace, lags: Lags) -> None:
+        self._bins, self._integrals = slice(lags.bins, -1), Correlating(part, pace, lags)
+        self._points = Excursion(family, part._replace(second=pace.beyond_hops), pace, lags)
+
+    def readings(
+        self, run: Population, combination: np.ndarray, scheme: Scheme, stream: Stream, team: Team
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Collective."""
+        fewer = scheme._replace(
+            teeth=max(scheme.teeth // _FEWER_FOR_POINTS, min(scheme.teeth, _FEWEST_TEETH))
+        )
+        found, logs = self._points.readings(run, combination, fewer, stream.branch(0), team)
+        integrals, their_logs = self._integrals.readings(run, combination, scheme, stream, team)
+        found[self._bins], logs[self._bins] = integrals[self._bins], their_logs[self._bins]
+        return found, logs
+
+
+def excursion_for(
+    family: Family, question: Question, name: str, part: Perturbed
+) -> Winding | Correlating | Excursion:
+    """The most precise kind that serves."""
+    assert question.lags is not None
+    pace = family.pace(question.tuning, name, part)
+    if pace.beyond_hops is not None:
+        return Winding(family, part, pace, question.lags)
+    if part.first.max_entries == 1 and part.second is None and has_lineages(family, question):
+        return Correlating(part, pace, question.lags)
+    return Excursion(family, part, pace, question.lags)

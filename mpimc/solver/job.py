@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpimc.errors import InputError
-from mpimc.interface.family import Family, Perturbed, matches
+from mpimc.interface.family import Family, matches
 from mpimc.interface.tuning import Tuning
 from mpimc.interruption import Stop
 from mpimc.parallel.population import Population
@@ -19,8 +19,8 @@ from mpimc.result import Result, Vectors
 from mpimc.sampling.loop import Scheme, Step, iterate, populate
 from mpimc.settings import Settings
 from mpimc.solver import direct, methods, observables, planning, results, rungs, trial_vectors
-from mpimc.solver.ancestors import Averaging, Correlating, has_lineages, planned_ages
-from mpimc.solver.excursions import UNMIXED_SPACINGS, Excursion, first_vector, vectors_for
+from mpimc.solver.ancestors import Averaging, excursion_for, planned_ages
+from mpimc.solver.excursions import UNMIXED_SPACINGS, first_vector, vectors_for
 from mpimc.solver.forward_walking import ForwardWalking, parts_of
 from mpimc.solver.labels import labels_of_tests
 from mpimc.solver.record import Record
@@ -181,7 +181,9 @@ class Job:
         self._forward_walking = ForwardWalking(family, self._layout, self._record.question.carried)
         self._trial_functions = family.trial_functions(tuning, tests)
         self._excursions = [
-            self._excursion(name, part) for name, parts in family.responses().items() for part in parts
+            excursion_for(family, self._record.question, name, part)
+            for name, parts in family.responses().items()
+            for part in parts
         ]
         if ages := self._record.ages:
             self._averaging = Averaging(family, family.bare_propagator(tuning), self._trial_functions, ages)
@@ -193,18 +195,6 @@ class Job:
             self._record.tuning = replace(tuning, labels=found[0], label_basis=found[1])
         shares = self._layout.shares(self._forward_walking.spawns)
         return Scheme(propagator, tests, methods.invert, self._teeth, self._layout.k, shares)
-
-    def _excursion(self, name: str, part: Perturbed) -> Excursion | Correlating:
-        family, lags = self._family, self._record.lags
-        assert lags is not None
-        pace = family.pace(self._tuning, name, part)
-        if (
-            part.first.max_entries == 1
-            and part.second is None
-            and has_lineages(family, self._record.question)
-        ):
-            return Correlating(part, pace, lags)
-        return Excursion(family, part, pace, lags)
 
     def _use_particles(self, count: int) -> None:
         self._record.settings = replace(self._settings, particles=count)

@@ -98,13 +98,18 @@ def _slowest_coupled(left: np.ndarray, sums: np.ndarray, means: np.ndarray, ques
     A symmetry keeps O from most levels. Its part in one enters squared, so one below the noise is negligible.
     """
     rates = np.asarray(question.tuning.rates)
-    plain, applied = sums[:, :, 0, -1, 0], sums[:, :, 0, -1, 1]
-    parts = np.einsum("bnu,bpu->bpn", left, applied - means[:, :, 0, -1, None] * plain) / plain[:, :, :1]
+    first_bin = sums.shape[2] // 2
+    plain, applied, mean = (
+        sums[:, :, first_bin, -1, 0],
+        sums[:, :, first_bin, -1, 1],
+        means[:, :, first_bin, -1:],
+    )
+    parts = np.einsum("bnu,bpu->bpn", left, applied - mean * plain) / plain[:, :, :1]
     errors = noise_of_mean(_pseudo_values(parts).reshape(len(parts) - 1, -1), 0).errors.reshape(
         parts.shape[1:]
     )
     own = rates[np.maximum(np.arange(left.shape[1]), 1)]  # λ1 may be mixed with the next level
-    return np.where(abs(parts[0]) > SURE * errors + ROUNDING * abs(means[0, :, 0, -1:]), own, np.inf).min(
+    return np.where(abs(parts[0]) > SURE * errors + ROUNDING * abs(mean[0]), own, np.inf).min(
         axis=1, initial=rates[-1]
     )
 

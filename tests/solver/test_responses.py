@@ -24,6 +24,7 @@ MARKOV = [(bond, np.kron(np.diag([1.0, 2.5]), [[-1, 0.6], [1.2, -0.6]])) for bon
 ORDERS = {
     "diagonal": [((x,), Z) for x in range(SITES)],
     "some hops": {"first": [((0,), X + Y + Z / 2), ((3,), X)], "second": [((1,), X + Z)]},
+    "hops alone": {"first": [((0,), X + Y / 2), ((3,), -X)], "second": [((0,), X + Z)]},
     "other hops": [((0, 1), np.kron(X, X) + np.kron(Y, Y))],
     "every hop": [((x,), f * X) for x, f in enumerate(FIELDS)],
 }
@@ -90,7 +91,7 @@ def test_exact_responses_are_second_derivatives(operator):
 @pytest.mark.parametrize(
     ("operator", "iterations"),
     [
-        (of_terms(ISING, "lowest", "some hops", "other hops"), 60),
+        (of_terms(ISING, "lowest", "some hops", "hops alone", "other hops"), 110),
         (of_terms(FRUSTRATED, "lowest", "diagonal"), 250),
         (of_factors("diagonal", "some hops"), 50),
     ],

@@ -397,9 +397,9 @@ class TermFamily(Family[TermTuning], serves=TermOperator):
     def pace(self, tuning: TermTuning, name: str, part: Perturbed) -> Pace:
         if not tuning.continuous or self._walk is None:
             return super().pace(tuning, name, part)
-        walk, first = self._walk.propagator(tuning), self._perturbations[name].first
+        walk, one = self._walk.propagator(tuning), self._perturbations[name]
         changes = [piece.change for piece in self.rotated.pieces if piece.change]
-        return pace_of(walk, first, part.imaginary, self.operator._tables, changes, self._sign)
+        return pace_of(walk, one, part.imaginary, self.operator._tables, changes, self._sign)
 
     def vector_space(self, budget: Budget) -> VectorSpace:
         operator = self.operator

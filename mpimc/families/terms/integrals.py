@@ -11,7 +11,8 @@ from mpimc.interface.propagator import Jump, Propagator, Transitions
 from mpimc.parallel.population import Population
 from mpimc.particles.random import Stream
 from mpimc.sampling.arrivals import tiles
-from mpimc.sites.terms.pieces import ROUNDING, Change, Piece, by_change, mask_of, sites_in, table_over
+from mpimc.sites.terms.perturbations import Perturbation
+from mpimc.sites.terms.pieces import ROUNDING, Change, Piece, by_change, mask_of, merged, sites_in, table_over
 from mpimc.sites.terms.tables import TermTables
 
 
@@ -48,18 +49,18 @@ class PathJump(Propagator):
 
 def pace_of(
     walk: TimePropagator,
-    given: TermTables,
+    perturbation: Perturbation,
     imaginary: bool,
     operator: TermTables,
     moves: list[Change],
     sign: float,
 ) -> Pace:
-    """For one part of the sum `given`. The walk samples sign × `operator`, and has these moves.
+    """For one part of O. The walk samples sign × `operator`, and has these moves.
 
     Where O hops as the walk does, a hop that is taken counts O[i, j] / A[i, j] towards ∫ O dt. That has far
     less noise than a new particle. Any other O is applied once more, a uniformly random part of a jump early.
     """
-    part, timing = np.imag if imaginary else np.real, walk.timing
+    part, timing, given = np.imag if imaginary else np.real, walk.timing, perturbation.first
 
     def part_way(log_growth: float) -> Propagator:
         """The time is uniform only if the weights neither grow nor shrink."""
@@ -76,7 +77,24 @@ def pace_of(
     def mean(paths: Paths) -> np.ndarray:
         return paths.tallied + part(diagonal.diagonal(paths.states[MIDWAY]))
 
-    return Pace(PathJump(walk.tallying(tallies) if tallies.any() else walk, END, mean))
+    jump = PathJump(walk.tallying(tallies) if tallies.any() else walk, END, mean)
+    if diagonal.pieces or not given.pieces or operator.dtype is complex:
+        return Pace(jump)
+    return Pace(jump, beyond_hops=_beyond_hops(perturbation, ratios, operator, moves))
+
+
+def _beyond_hops(
+    perturbation: Perturbation, ratios: np.ndarray, operator: TermTables, moves: list[Change]
+) -> TermTables:
+    """A tally's variance is the response of A[i, j] exp(h O[i, j] / A[i, j]), with a second order O² / A."""
+    space, pieces = operator.space, list(perturbation.second.pieces)
+    squares, hopping = dict(zip(moves, (ratios**2).real, strict=True)), set(perturbation.first.changes[1:])
+    for piece in (piece for piece in operator.pieces if piece.change in hopping):
+        support = tuple(sorted({*piece.support, *dict(piece.change)}))
+        factors = squares[piece.change].reshape([-1 if x == piece.change[0][0] else 1 for x in support])
+        table = -factors * table_over(piece, support, space.site_states)
+        pieces.append(Piece(piece.change, support, piece.string & ~mask_of(support), table))
+    return TermTables(merged(pieces, space), space)
 
 
 def _hop_ratios(given: TermTables, operator: TermTables, moves: list[Change]) -> np.ndarray | None:
