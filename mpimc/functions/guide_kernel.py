@@ -15,7 +15,20 @@ import numpy as np
 
 from mpimc.compiled import inlined, kernel
 from mpimc.functions.rows import Sums, Tables, add_entries, in_units, sum_of, unpacked_site
-from mpimc.particles.lanes import LANES, Lanes, load, multiply_add, store, to_integer, total, where, zeros
+from mpimc.particles.lanes import (
+    LANES,
+    PARTS,
+    Lanes,
+    load,
+    load_part,
+    multiply_add,
+    store,
+    store_part,
+    to_integer,
+    total,
+    where,
+    zeros,
+)
 
 
 class RowLayout(NamedTuple):
@@ -26,7 +39,7 @@ class RowLayout(NamedTuple):
     first_mode: int
     powered: int  # modes that have a square and a cube
     centres: np.ndarray  # [site]
-    modes: np.ndarray  # [feature, mode], for an even number of modes
+    modes: np.ndarray  # [feature, mode]
 
 
 class GuideTerms(NamedTuple):
@@ -51,22 +64,41 @@ def feature_of(layout: RowLayout, site: int, channel: int, row: Lanes) -> Lanes:
 
 
 @kernel
+def multiply(matrix: np.ndarray, rows: np.ndarray, first: int, out: np.ndarray, place: int) -> None:
+    """out[place + j] = Σ matrix[i, j] × rows[first + i]. Six sums over a part fit in AVX2's registers."""
+    last = matrix.shape[1] - 1
+    for column in range(0, last + 1, 6):
+        j0, j1, j2 = np.uint64(column), np.uint64(min(column + 1, last)), np.uint64(min(column + 2, last))
+        j3, j4 = np.uint64(min(column + 3, last)), np.uint64(min(column + 4, last))
+        j5 = np.uint64(min(column + 5, last))
+        for part in range(PARTS):
+            a = b = c = d = e = f = load_part(rows, 0) * 0.0
+            for i in range(len(matrix)):
+                z, own = load_part(rows, (first + i) * PARTS + part), matrix[i]
+                a, b, c = (
+                    multiply_add(z, own[j0], a),
+                    multiply_add(z, own[j1], b),
+                    multiply_add(z, own[j2], c),
+                )
+                d, e, f = (
+                    multiply_add(z, own[j3], d),
+                    multiply_add(z, own[j4], e),
+                    multiply_add(z, own[j5], f),
+                )
+            for n, value in enumerate((a, b, c, d, e, f)):
+                store_part(out, (place + min(column + n, last)) * PARTS + part, value)
+
+
+@kernel
 def derive(layout: RowLayout, rows: np.ndarray) -> None:
     """Fills all other rows from those of the sites."""
-    sites, (features, modes) = len(layout.centres), layout.modes.shape
+    sites, modes = len(layout.centres), layout.modes.shape[1]
     store(rows, sites, 1.0)
     for site in range(sites if layout.first_feature else 0):
         for channel in range(layout.channels):
             feature = feature_of(layout, site, channel, load(rows, site))
             store(rows, layout.first_feature + site * layout.channels + channel, feature)
-    for mode in range(0, modes, 2):  # two sums at once, so that neither waits for the last addition
-        one = other = zeros()
-        for n in range(features):
-            feature = load(rows, layout.first_feature + n)
-            one = multiply_add(feature, layout.modes[n, mode], one)
-            other = multiply_add(feature, layout.modes[n, np.uint64(mode + 1)], other)
-        store(rows, layout.first_mode + mode, one)
-        store(rows, layout.first_mode + mode + 1, other)
+    multiply(layout.modes, rows, layout.first_feature, rows, layout.first_mode)
     for mode in range(layout.powered):
         value = load(rows, layout.first_mode + mode)
         store(rows, layout.first_mode + modes + 2 * mode, value * value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimc.compiled import inlined, kernel
-from mpimc.functions.guide_kernel import RowLayout, Scratch, feature_of
+from mpimc.functions.guide_kernel import RowLayout, Scratch, feature_of, multiply
 from mpimc.functions.rows import Sums, Tables, sum_of
 from mpimc.particles.lanes import (
     PARTS,
@@ -57,7 +57,8 @@ class Ratios(NamedTuple):
     """
 
     near_fields: Sums  # for each feature, without the modes' part
-    stiffnesses: np.ndarray  # of the modes
+    far_fields: np.ndarray  # [feature, mode]: that part, for a unit of each mode
+    far_fields_by_mode: np.ndarray  # its transpose
     curvature_starts: np.ndarray  # for each move
     curvatures: np.ndarray  # a lower triangle over its features
     windows: Tables
@@ -117,14 +118,10 @@ def _power_of_two(exponent: Lanes) -> Lanes:
 
 @inlined
 def find_field(layout: RowLayout, ratios: Ratios, work: Work, feature: int) -> None:
-    rows, modes, stiffnesses = work.guide.rows, layout.modes[feature], ratios.stiffnesses
-    one, other = sum_of(ratios.near_fields, feature, rows, 0), zeros()
-    for pair in range(len(stiffnesses) // 2):
-        first, second = np.uint64(2 * pair), np.uint64(2 * pair + 1)
-        row = layout.first_mode + 2 * pair
-        one = multiply_add(load(rows, row), modes[first] * stiffnesses[first], one)
-        other = multiply_add(load(rows, row + 1), modes[second] * stiffnesses[second], other)
-    store(work.fields, feature, one + other)
+    rows, far, slopes = work.guide.rows, zeros(), ratios.far_fields[feature]
+    for mode in range(len(slopes)):
+        far = multiply_add(load(rows, layout.first_mode + mode), slopes[mode], far)
+    store(work.fields, feature, far + sum_of(ratios.near_fields, feature, rows, 0))
 
 
 @inlined
@@ -208,8 +205,11 @@ def find_sums(
         element = element + _look_up(tables.values, tables.firsts[n], sizes[n], index, work, work.doubles)
     store(work.sums, 0, element)
 
+    multiply(
+        ratios.far_fields_by_mode, rows, layout.first_mode, work.fields, 0
+    )  # with the bits of find_field
     for feature in range(len(work.fields)):
-        find_field(layout, ratios, work, feature)
+        store(work.fields, feature, load(work.fields, feature) + sum_of(ratios.near_fields, feature, rows, 0))
     excess = zeros()
     for move in range(len(moves.sizes)):
         rate = rate_of(layout, moves, ratios, work, move)

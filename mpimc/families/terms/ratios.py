@@ -54,9 +54,11 @@ def ratios_of(layout: MoveLayout, guide: Guide) -> Ratios:
         for sites, table in zip(guide.windows, tables, strict=False)
     ]
     windows = _absorbed(shaped)
+    far = (rows.modes * stiffnesses).astype(np.float32)
     return Ratios(
         Sums(near.indptr.astype(np.uint32), near.indices.astype(np.uint32), near.data.astype(np.float32)),
-        stiffnesses.astype(np.float32),
+        far,
+        np.ascontiguousarray(far.T),
         np.searchsorted(owners[later], np.arange(len(moves.sizes))),
         np.where(later == earlier, curvatures / 2, curvatures).astype(np.float32),
         *tables_of(windows, layout.space, np.float32),
@@ -118,7 +120,7 @@ def work_for(layout: MoveLayout, guide: Guide, ratios: Ratios) -> Work:
 
 
 def costs_of(layout: MoveLayout, guide: Guide, ratios: Ratios) -> Costs:
-    moves, channels, modes = layout.moves, guide.layout.channels, len(ratios.stiffnesses)
+    moves, channels, modes = layout.moves, guide.layout.channels, ratios.far_fields.shape[1]
     fields = TERM_COST * (np.diff(ratios.near_fields.ends) + modes).reshape(-1, channels).sum(axis=1)
     look_ups = np.r_[0, np.cumsum(look_up_costs(ratios.window_sizes)[ratios.touched] + 6 * TERM_COST)]
     changed = np.diff(moves.starts) * channels

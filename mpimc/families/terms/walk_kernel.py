@@ -155,7 +155,7 @@ def _attempt(model: Model, work: Work, weights: np.ndarray, variates: np.ndarray
                     rows, layout.first_feature + feature, load(rows, layout.first_feature + feature) + delta
                 )
             shares = layout.modes[feature]
-            for mode in range(len(ratios.stiffnesses)):
+            for mode in range(len(shares)):
                 row = layout.first_mode + mode
                 store(rows, row, multiply_add(delta, shares[mode], load(rows, row)))
     for n in range(2 * (ratios.touch_starts[move + 1] - ratios.touch_starts[move])):

@@ -90,8 +90,7 @@ class Ansaetze:
 
     def _make(self, richness: Richness) -> Ansatz:
         modes = self._modes if richness.far else Modes.none(self._features)
-        vectors = np.hstack([modes.directions, modes.waves])
-        vectors = np.pad(vectors, ((0, 0), (0, vectors.shape[1] % 2))).astype(np.float32)
+        vectors = np.hstack([modes.directions, modes.waves]).astype(np.float32)
         near, far = self._site_pairs(richness.far), self._mode_pairs(modes, vectors.shape[1])
         far = far._replace(orbits=far.orbits + near.orbits.max(initial=-1) + 1)
         rows, orbits, signs, kinds = map(np.concatenate, zip(near, far, strict=True))

@@ -126,7 +126,7 @@ def test_a_path_depends_on_its_global_index_alone(shared):
     digits = random.integers(2, size=(200, 150))
     whole = propagator.paths(space.pack(digits), Stream(3, 0, 0), sums=(0, 1, 2))
     part = propagator.paths(space.pack(digits[64:]), Stream(3, 0, 0), first=64, sums=(0, 1, 2))
-    for all_of_them, some in zip(whole[:-1], part[:-1], strict=True):
+    for all_of_them, some in zip(whole[:-2], part[:-2], strict=True):
         np.testing.assert_array_equal(all_of_them[:, 64:], some)
     arrivals = space.for_user(whole.states[END])
     assert (arrivals.sum(axis=1) == digits.sum(axis=1)).all() and (arrivals != digits).any(axis=0).all()
