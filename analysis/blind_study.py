@@ -118,6 +118,8 @@ def _sampled(operator, compared, seconds, settings):
         found = mpimc.solve(operator, progress=stop_in_time, **settings)
     except mpimc.RunError as problem:
         return row | {"z": [0] * eigenpairs, "reliable": [False] * eigenpairs, "warnings": [str(problem)]}
+    if found.status != "complete" and not (deadline and time.process_time() > deadline[0]):
+        raise SystemExit("stopped by a signal; the same command goes on from this problem")
     with np.errstate(all="ignore"):
         z, reliable = compared(found)
     return row | {
