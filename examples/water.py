@@ -10,4 +10,5 @@ h, eri = hf.mo_coeff.T @ hf.get_hcore() @ hf.mo_coeff, ao2mo.full(mol, hf.mo_coe
 water = mpimc.MolecularOperator(
     one_body=h, two_body=eri, electrons=mol.nelec, constant=mol.energy_nuc(), irreps=hf.get_orbsym()
 )
-print(mpimc.solve(water, eigenpairs=3, target_error=2e-6))
+result = mpimc.solve(water, eigenpairs=3, target_error=2e-6)
+print(result.eigenvalues, result.errors, result.labels)
