@@ -68,6 +68,9 @@ class Tuning:
     # Initiators bias the jump, so runs with smaller populations come first.
     initiators: bool = False
     least_bias: np.ndarray | None = None  # of each wanted level, however alike those runs are
+    predictions: np.ndarray | None = (
+        None  # [2, wanted level]: its value to second order, and that order alone
+    )
     particles: int = 0  # of the present rung
     ladder: list[Rung] | None = None
 

@@ -106,10 +106,10 @@ def analyse(series: Sequence[Series], question: Question) -> Analysis:
         return analysis
     scale = np.exp(analysis.log_scale)
     values, errors = np.r_[analysis.values.real, analysis.gaps], np.r_[analysis.errors, analysis.gap_errors]
-    labels = [*analysis.labels]
-    rung = Rung(
-        tuning.particles, scale * values, scale * errors, tuning.least_bias, analysis.reliable(), labels
-    )
+    labels, least = [*analysis.labels], tuning.least_bias
+    if tuning.predictions is not None:
+        least = np.maximum(least, ladder.unrecovered(scale * analysis.values.real, tuning.predictions))
+    rung = Rung(tuning.particles, scale * values, scale * errors, least, analysis.reliable(), labels)
     biased = _with_bias(analysis, [*(tuning.ladder or ()), rung], tuning.shift)
     others = [one for one in biased.findings if one.check.reads not in (evidence.Ladder, evidence.Flagged)]
     return replace(biased, rung=replace(rung, sound=replace(biased, findings=others).reliable()))

@@ -14,6 +14,7 @@ from mpimc.interface.tuning import Rung
 RATIO, LOWER_RUNGS = 4, 2  # of one population to the last, and how many a value needs below its own
 _SLOWEST = 0.75  # of one step to the last; a series that falls more slowly may not end
 _AT_A_TURN = 1 / 8  # of the step before; where the bias turns, the last step is small by chance
+_MOST_UNRECOVERED = 1 / 2  # of the second order, whose own error may be nearly as large
 _SURE = 3.0  # standard errors
 
 
@@ -25,6 +26,16 @@ class Bias(NamedTuple):
     measured: bool
 
 
+def unrecovered(values: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    """What each value lacks of the core's second order, if that is most of it.
+
+    Populations that are far smaller than the core all stay near its variational value, and so agree.
+    """
+    estimates, corrections = predictions
+    shares = (estimates - values) / np.where(corrections == 0, np.inf, corrections)
+    return abs(corrections) * np.where(shares > _MOST_UNRECOVERED, np.minimum(shares, 1), 0)
+
+
 def bias_of(rungs: Sequence[Rung]) -> Bias:
     """Of the last rung."""
     least = rungs[-1].least_bias
@@ -34,8 +45,8 @@ def bias_of(rungs: Sequence[Rung]) -> Bias:
     values, errors = (np.array([getattr(rung, name) for rung in rungs[-3:]]) for name in ("values", "errors"))
     (before, last), noise = abs(np.diff(values, axis=0)), np.hypot(errors[:-1], errors[1:])
     ratio = (last - 2 * noise[1]) / np.maximum(before - noise[0], 1e-9 * noise[0] + 1e-300)
-    # The steps to come, if each is that share of the one before; but no less than the last.
+    # The steps to come, if each is that share of the one before; but no less than the last, or its noise.
     slowed = ratio.clip(1 / 2, _SLOWEST)
-    sizes = np.max([last * slowed / (1 - slowed), before * _AT_A_TURN, least], axis=0)
+    sizes = np.max([np.maximum(last, noise[1]) * slowed / (1 - slowed), before * _AT_A_TURN, least], axis=0)
     unbounded = (ratio > _SLOWEST) & (last > _SURE * noise[1]) & (last > least) | np.isnan(sizes)
     return Bias(np.where(np.isnan(sizes), least, sizes), unbounded, True)

@@ -272,6 +272,7 @@ def _finished(source: ColumnSource, tuning: SearchedTuning, levels: _Levels, sha
         least_bias=share
         * tuning.unit
         * ((outside + _DOUBT * _STIFF_SHARE) * levels.second_order[numbers])[:wanted],
+        predictions=np.array([levels.energies, -levels.second_order])[:, numbers[:wanted]] / scale,
         jump_cost=_DRAW_NANOSECONDS * draws,
     )
 

@@ -14,12 +14,14 @@ import mpimc
 from mpimc.cli.plots.page import figure
 from mpimc.functions.lookups import CoreForm
 from mpimc.interface.family import family_of
+from mpimc.interface.tuning import Rung
 from mpimc.parallel.sample_sort import sample_sort
 from mpimc.particles.random import Stream
 from mpimc.pilot.columns import screening, selection
 from mpimc.pilot.columns.tuning import SearchedTuning
 from mpimc.signed import initiators
 from mpimc.signed.family import SignedFamily
+from mpimc.statistics import ladder
 
 pytestmark = pytest.mark.usefixtures("never_direct")
 IRREPS = [0, 2, 0, 1, 3, 0, 1, 2]
@@ -132,3 +134,22 @@ def test_terms_take_initiators_only_where_the_population_cannot_keep_their_signs
         with h5py.File(path) as file:
             assert ("ladder" in file["tuning"]) == has_initiators
         assert abs(found.eigenvalues[0] - exact) < 4.5 * found.errors[0] < 0.25 * abs(exact)
+
+
+def test_a_step_that_is_lost_in_the_noise_counts_as_that_noise():
+    rungs = [
+        Rung(100 * 4**n, np.zeros(1), np.array([0.4**n]), np.zeros(1), np.ones(1, bool), []) for n in range(3)
+    ]
+    assert ladder.bias_of(rungs).sizes[0] >= rungs[1].errors[0]
+
+
+def test_a_value_that_stays_near_the_cores_has_the_second_order_in_its_error(tmp_path):
+    operator, path = molecule(IRREPS, 8), tmp_path / "run.h5"
+    mpimc.solve(operator, eigenpairs=1, particles=800, seed=1, output=path, progress=stop_at("run", 1))
+    with h5py.File(path) as file:
+        predictions = file["tuning/predictions"][:]
+    exact, correction = mpimc.exact(operator, 1).eigenvalues, predictions[1, 0]
+    assert correction < 0 and ladder.unrecovered(exact, predictions) == 0
+    assert ladder.unrecovered(predictions[0] - 0.9 * correction, predictions) == pytest.approx(
+        -0.9 * correction
+    )
