@@ -84,6 +84,7 @@ def sampled(row, given, folder):
     )
     report = json.loads(call([*launcher, sys.executable, "-c", SAMPLING, *line.split()], folder))
     with h5py.File(Path(folder, "run.h5")) as file:
+        draws = report["particle_steps"] * file["tuning"].attrs["draws"]  # about: it is the last core's
         rungs = [
             (one.attrs["particles"], one["values"][0]) for one in file["tuning"].get("ladder", {}).values()
         ]
@@ -93,6 +94,7 @@ def sampled(row, given, folder):
     return [
         f"{report['particles']:,}" + " (stopped)" * (report["status"] != "complete"),
         f"{report['cpu_seconds']:.0f}",
+        f"{1e9 * report['cpu_seconds'] / draws:.0f}",
         ", ".join(f"{one['error']:.1e}" for one, _ in known),
         ", ".join(f"{one['value'] - truth:+.1e}" for one, truth in known),
         "yes" if all(one["reliable"] for one in report["eigenvalues"]) else "no",
@@ -106,7 +108,15 @@ def main():
     arguments.add_argument("--ranks", type=int, default=2)
     given = arguments.parse_args()
     peers = [given.chemistry, str(Path(__file__).resolve().with_name("molecule_peers.py"))]
-    ours = ["Particles", "CPU s", "Error", "Less the truth", "Reliable", "Earlier populations less the truth"]
+    ours = [
+        "Particles",
+        "CPU s",
+        "ns a draw",
+        "Error",
+        "Less the truth",
+        "Reliable",
+        "Earlier populations less the truth",
+    ]
     print_head(["Problem", *ours, "PyCI less the truth", "CPU s"])
     for row in (row for row in ROWS if re.search(given.only, row.name)):
         with tempfile.TemporaryDirectory() as folder:
