@@ -54,7 +54,11 @@ def _leading(matrix: Any, most: int) -> list[np.ndarray]:
     size, scale = len(dense), abs(dense).max(initial=0)
     if not scale:
         return []
-    values, vectors = linalg.eigh(dense, subset_by_index=(max(size - most - 1, 0), size - 1))
+    first = max(size - most - 1, 0)
+    try:
+        values, vectors = linalg.eigh(dense, subset_by_index=(first, size - 1))
+    except linalg.LinAlgError:  # LAPACK can fail to take a part of a highly degenerate level
+        values, vectors = (each[..., first:] for each in linalg.eigh(dense, driver="evd"))
     ends = np.flatnonzero(np.diff(values) > _SAME * scale) + 1
     return np.split(vectors, ends, axis=1)[:0:-1]  # the lowest set may be cut short
 
