@@ -33,15 +33,15 @@ operator = mpimc.TermOperator(
     sites=square.sites, site_states={states}, terms=[hops, repulsion], start=[1] * square.sites
 )
 """
-# An open array with a blockade radius of 1.15 spacings, near the onset of the checkerboard.
+# A periodic array with a blockade radius of 1.2 spacings, near the onset of the checkerboard.
 RYDBERG = """
-import itertools, math
+import itertools, numpy
 import mpimc
-square = mpimc.lattice("square", (16, 16), boundary="open")
-sx, n, places = mpimc.site_operator("sx"), mpimc.site_operator("n"), square.positions
-pairs = itertools.combinations(range(256), 2)
-tails = [(1.15 / math.dist(places[i], places[j])) ** 6 * n(i) * n(j) for i, j in pairs]
-operator = mpimc.TermOperator(sites=256, terms=[tails, [-sx(i) - 1.1 * n(i) for i in range(256)]])
+sx, n, places = mpimc.site_operator("sx"), mpimc.site_operator("n"), numpy.argwhere(numpy.ones((16, 16)))
+steps = abs(places[:, None] - places)
+distances = numpy.linalg.norm(numpy.minimum(steps, 16 - steps), axis=2)
+tails = [(1.2 / distances[i, j]) ** 6 * n(i) * n(j) for i, j in itertools.combinations(range(256), 2)]
+operator = mpimc.TermOperator(sites=256, terms=[tails, [-sx(i) - 1.09 * n(i) for i in range(256)]])
 """
 HEAT_BATH = """
 import numpy as np
