@@ -194,7 +194,7 @@ def test_many_expectation_values_with_one_doubt_share_a_warning():
     terms, named = [-z(i) * z((i + 1) % 6) - x(i) for i in range(6)], {f"z{i}": z(0) * z(i) for i in range(6)}
     operator = mpimc.TermOperator(sites=6, terms=terms, expectations=named)
     warnings = mpimc.solve(operator, eigenpairs=1, particles=200, iterations=12, seed=1).warnings
-    assert ["6 expectation values, such as" in w for w in warnings if "forward walking" in w] == [True]
+    assert ["6 measured values, such as" in w for w in warnings if "forward walking" in w] == [True]
 
 
 @pytest.mark.parametrize("name", ["-dash.h5", "it's $HOME *.h5", "~", "two\nlines λ.h5", "\udcff.h5"])

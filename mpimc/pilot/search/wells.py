@@ -23,9 +23,6 @@ _WALKERS, _FEWEST_EACH = 2 * BLOCK, 64  # of all the subpopulations together, an
 _CHECKS = 12  # the first half lets a subpopulation settle, and the second measures its rate
 _SAMPLE = 4096
 _CONSTRAINED = 100.0  # standard deviations from the sample, beyond which a start presumably never leads
-_TAIL = (
-    2.0  # times the rate at which the sample relaxes in that direction; a Gaussian's tail leaks at about 5
-)
 _TIGHT = 0.01  # the share that leaks from behind a barrier in a lag
 _MOST_FLOOD = 0.3  # ln(growth) in a lag, beyond that of the first vector
 
@@ -117,7 +114,8 @@ def wells_beside(
             leak = np.mean(np.subtract(each.whole_growths, each.growths)[_CHECKS // 2 :]) / lag
             way = (np.mean(each.centres[1:], axis=0) - mean) @ white
             kept = way @ white.T @ moments.cross @ white @ way / (way @ way or 1.0)
-            is_tail = bool(leak > _TAIL * rate_of(kept, paths.lag))
+            # Only a barrier holds walkers for longer than the sample takes to relax in their direction.
+            is_tail = bool(leak > rate_of(kept, paths.lag))
             wells.append(Well(least_rate, states, each.reachable and flood < _MOST_FLOOD, is_tail))
     return wells, has_barriers
 
