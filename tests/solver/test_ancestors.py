@@ -81,7 +81,9 @@ def ising_ring(**keywords):
     ],
     ids=["terms", "sector", "factors"],
 )
-def test_a_run_reads_diagonal_sums_from_its_ancestors(operator):
+def test_a_run_reads_diagonal_sums_from_its_ancestors(operator, monkeypatch):
+    # The mean field takes this ring's domains for wells, and a run with wells carries its sums in weights.
+    monkeypatch.setattr("mpimc.pilot.search.stages.surveyed_wells", lambda _: [])
     levels = 1 if operator.symmetries else 2
     result = mpimc.solve(operator, eigenpairs=levels, particles=500, iterations=200, seed=1)
     exact, series = mpimc.exact(operator, levels).expectations, result.series[0]
